@@ -2,13 +2,12 @@
 
 use base64::Engine;
 
-use crate::cache::{digest, hex, random};
-use crate::config::is_scope;
-use crate::identity::API_KEY_PREFIX;
-use crate::jose::BASE64URL;
-use crate::mcp::json::quote;
-use crate::output::Error;
-use crate::output::say;
+use super::output::{Error, say};
+use crate::auth::identity::API_KEY_PREFIX;
+use crate::auth::policy::is_scope;
+use crate::base::crypto::{digest, hex, random};
+use crate::protocol::jose::BASE64URL;
+use crate::protocol::mcp::json::quote;
 
 #[derive(clap::Args)]
 pub struct Options {

@@ -4,20 +4,22 @@ use std::sync::Arc;
 
 use serde_json::{Value, json};
 
-use crate::clock;
-use crate::config::{
-    Access, ApiKey, Backend, Config, Endpoint, Forwarding, Given, Grant, Keys, Provider, Server, Sharing, Upstream,
-    Widget,
-};
-use crate::mcp::uri;
-use crate::oauth::Resource;
-use crate::output::{self, BOLD, say};
-use crate::policy::{ArgumentRule, Cause, Policy, Requirement, Source, Sourced};
+use super::output::{self, BOLD, say};
+use crate::auth::identity::{ApiKey, Keys, Provider};
+use crate::auth::policy::{Access, ArgumentRule, Cause, Given, Policy, Requirement, Source, Sourced, WidgetUri};
+use crate::backends::credentials::Grant;
+use crate::backends::local::ToolKind;
+use crate::backends::stdio::Sharing;
+use crate::backends::{Forwarding, Upstream};
+use crate::base::clock;
+use crate::config::Loaded;
+use crate::gateway::{Endpoint, ServerSettings};
+use crate::protocol::mcp::uri;
 
 /// What, who and the rule. A row without a what goes on with the one above.
 type Row = [String; 3];
 
-pub fn run(config: &Config) {
+pub fn run(Loaded { config, warnings, .. }: &Loaded) {
     for provider in &config.providers {
         say(format_args!("{BOLD}provider {}{BOLD:#} ({})", provider.name, provider.kind.preset().name));
         facts(provider_facts(provider));
@@ -30,8 +32,8 @@ pub fn run(config: &Config) {
         table(&rows(endpoint));
         say("");
     }
-    config.warnings.iter().for_each(output::warning);
-    say(match config.warnings.len() {
+    warnings.iter().for_each(output::warning);
+    say(match warnings.len() {
         0 => "The config is valid. `doorward doctor` tries it against the provider and the upstream.".to_owned(),
         count => format!("The config is valid, with {count} warning(s)."),
     });
@@ -76,27 +78,27 @@ fn provider_facts(provider: &Provider) -> Vec<(&'static str, String)> {
     facts
 }
 
-fn endpoint_facts(server: &Server, endpoint: &Arc<Endpoint>) -> Vec<(&'static str, String)> {
-    let mut facts = vec![("URL to paste", endpoint.resource.clone())];
+fn endpoint_facts(server: &ServerSettings, endpoint: &Arc<Endpoint>) -> Vec<(&'static str, String)> {
+    let mut facts = vec![("URL to paste", endpoint.auth.resource.clone())];
     for (name, tools) in &endpoint.toolsets {
         let tools: Vec<_> = tools.entries().into_keys().collect();
-        facts.push(("toolset", format!("{}/{name} has only {}", endpoint.resource, tools.join(", "))));
+        facts.push(("toolset", format!("{}/{name} has only {}", endpoint.auth.resource, tools.join(", "))));
     }
-    facts.extend(endpoint.upstream.iter().flat_map(upstream_facts));
-    let Forwarding { headers, query } = &endpoint.forwarding;
+    facts.extend(endpoint.backends.upstream.iter().flat_map(upstream_facts));
+    let Forwarding { headers, query } = &endpoint.backends.forwarding;
     let forwarded: Vec<_> =
         headers.iter().map(ToString::to_string).chain(query.iter().map(|it| format!("?{it}"))).collect();
     facts.extend((!forwarded.is_empty()).then(|| ("clients may set", forwarded.join(", "))));
-    let cookies = endpoint.upstream.as_ref().and_then(Upstream::remote).map(|remote| &remote.sticky_cookies);
+    let cookies = endpoint.backends.upstream.as_ref().and_then(Upstream::remote).map(|remote| &remote.sticky_cookies);
     facts.extend(cookies.filter(|it| !it.is_empty()).map(|it| ("sticky cookies", it.join(", "))));
-    for api in &endpoint.apis {
+    for api in &endpoint.backends.apis {
         let base = api.base.as_ref().map_or("not read yet".to_owned(), |base| format!("at {base}"));
         facts.push(("API", format!("{} {base}, from {}", api.name, api.document)));
     }
     facts.extend(
-        endpoint.advertised().next().and_then(|it| it.authorization_server.clone()).map(|it| ("sign-in at", it)),
+        endpoint.auth.advertised().next().and_then(|it| it.authorization_server.clone()).map(|it| ("sign-in at", it)),
     );
-    for accepted in &endpoint.providers {
+    for accepted in &endpoint.auth.providers {
         let Provider { name, audience_claim, keys, .. } = &*accepted.provider;
         facts.push(match keys {
             Keys::ApiKeys(_) => ("API keys of", name.clone()),
@@ -104,16 +106,16 @@ fn endpoint_facts(server: &Server, endpoint: &Arc<Endpoint>) -> Vec<(&'static st
         });
     }
     // The older grant is left out, since scripts may read what `check` has always printed for it.
-    let grant = endpoint.credentials.token_exchange.as_ref().map(|it| &it.grant);
+    let grant = endpoint.backends.credentials.token_exchange.as_ref().map(|it| &it.grant);
     let grant = grant.filter(|grant| !matches!(grant, Grant::TokenExchange { .. }));
     facts.extend(grant.map(|grant| ("user tokens from", grant.url().to_string())));
-    let resource = Resource::new(server, endpoint, None, &endpoint.path);
+    let resource = server.resource(endpoint, None, &endpoint.path);
     let asked = resource.scopes_supported(None);
-    let rules = &endpoint.rules;
+    let rules = &endpoint.auth.rules;
     let declarations_add = rules.declared_schemes
         && rules.default.access != Some(Access::Deny)
-        && endpoint.scopes_supported.is_none()
-        && endpoint.advertised().next().is_none_or(|provider| provider.custom_scopes);
+        && endpoint.auth.scopes_supported.is_none()
+        && endpoint.auth.advertised().next().is_none_or(|provider| provider.custom_scopes);
     facts.push(match declarations_add {
         true if asked.is_empty() => ("clients ask for", "the scopes that the upstream declares".to_owned()),
         true => ("clients ask for", format!("{}, and those that the upstream declares", asked.join(" "))),
@@ -143,7 +145,7 @@ fn upstream_facts(upstream: &Upstream) -> Vec<(&'static str, String)> {
 }
 
 fn rows(endpoint: &Endpoint) -> Vec<Row> {
-    let rules = &*endpoint.rules;
+    let rules = &endpoint.auth.rules;
     let policy = Policy::new(rules, None, None);
     // Without the upstream's list, the policy itself says where a decision would rest on it.
     let is_declared = |name: &str| policy.tool(name).is_err_and(|denial| denial.cause == Cause::NoCatalog);
@@ -157,18 +159,18 @@ fn rows(endpoint: &Endpoint) -> Vec<Row> {
     let mut rows = vec![["WHAT", "WHO", "RULE"].map(str::to_owned)];
     rows.extend(endpoint_wide(endpoint));
     for name in rules.tools.entries().into_keys() {
-        let backend = endpoint.tools.get(&name).and_then(|tool| tool.local.as_ref()).map(|it| &it.backend);
+        let backend = endpoint.backends.tools.get(&name).and_then(|tool| tool.local.as_ref()).map(|it| &it.kind);
         let (served, route) = match backend {
-            Some(Backend::Handler(handler)) if handler.api.is_some() => (format!(" ({})", handler.describe()), None),
-            Some(Backend::Handler(handler)) => (" (handler)".to_owned(), Some(handler.describe())),
-            Some(Backend::Whoami | Backend::Profile) => (" (built in)".to_owned(), None),
+            Some(ToolKind::Handler(handler)) if handler.api.is_some() => (format!(" ({})", handler.describe()), None),
+            Some(ToolKind::Handler(handler)) => (" (handler)".to_owned(), Some(handler.describe())),
+            Some(ToolKind::Whoami | ToolKind::Profile) => (" (built in)".to_owned(), None),
             None => (String::new(), None),
         };
         rows.extend(tool(format!("tool {name}{served}"), &name, Requirement::in_set(rules, &rules.tools, &name)));
         rows.extend(route.map(|route| [format!("  {route}"), String::new(), String::new()]));
     }
     // Only the pattern `*` matches the empty name.
-    if endpoint.upstream.is_some() && !rules.tools.matches("") {
+    if endpoint.backends.upstream.is_some() && !rules.tools.matches("") {
         rows.extend(tool("other tools".to_owned(), "", Requirement::by_default(rules)));
     }
     if is_declared("") && rules.default.access.is_none() {
@@ -183,7 +185,7 @@ fn rows(endpoint: &Endpoint) -> Vec<Row> {
             rows.extend(parts(format!("{kind} {name}"), None, Requirement::in_set(rules, set, &name)));
         }
     }
-    if endpoint.upstream.is_some() {
+    if endpoint.backends.upstream.is_some() {
         let who = match rules.declared_schemes {
             true => "whoever may call a tool that names one",
             false => "as anything else: each needs its own rule, since tools are not read",
@@ -196,7 +198,7 @@ fn rows(endpoint: &Endpoint) -> Vec<Row> {
 
 /// What holds beside every rule.
 fn endpoint_wide(endpoint: &Endpoint) -> Vec<Row> {
-    let rules = &endpoint.rules;
+    let rules = &endpoint.auth.rules;
     let networks =
         endpoint.allowed_networks.as_ref().map(|all| all.iter().map(ToString::to_string).collect::<Vec<_>>());
     let all = [
@@ -208,7 +210,7 @@ fn endpoint_wide(endpoint: &Endpoint) -> Vec<Row> {
     all.into_iter().filter_map(|(what, who, key)| Some([what.to_owned(), who?, key.to_owned()])).collect()
 }
 
-fn widget_rows(policy: Policy<'_>, widget: &Widget) -> Vec<Row> {
+fn widget_rows(policy: Policy<'_>, widget: &WidgetUri) -> Vec<Row> {
     let (what, rules) = (format!("widget {}", widget.name), policy.rules);
     let canonical = uri::canonical(&widget.uri);
     let mut requirement = Requirement::in_set(rules, &rules.canonical_resources, &canonical);

@@ -8,12 +8,12 @@ use std::path::{Component, Path, PathBuf};
 use url::Host;
 
 use super::init_api::Described;
+use super::output::{self, BOLD, Error, note, say};
 use super::{api_key, steps};
-use crate::config::{self, Kind, Source};
-use crate::mcp::json::quote;
-use crate::net::{self, Target};
-use crate::output::Error;
-use crate::output::{self, BOLD, note, say};
+use crate::auth::identity::Kind;
+use crate::base::net::{self, HttpUrl};
+use crate::config::{self, Loaded, Source};
+use crate::protocol::mcp::json::quote;
 
 pub const EXAMPLES: &str = "\
 On a terminal it asks for whatever is left out.
@@ -128,9 +128,9 @@ pub fn run(options: &Options) -> Result<(), Error> {
         let trial = load(&format!("{text}\n{}", api.table_of(&options.operations)))?;
         let left_out = trial.warnings.iter().filter(|it| it.to_string().contains(" is left out: "));
         left_out.for_each(output::warning);
-        text += &format!("\n{}", api.table_like(&trial).map_err(Error::wrong)?);
+        text += &format!("\n{}", api.table_like(&trial.config).map_err(Error::wrong)?);
     }
-    let config = load(&text)?;
+    let Loaded { config, warnings, .. } = load(&text)?;
 
     let mut advice = steps::for_provider(kind, &url);
     advice.extend(key.map(|(key, _)| format!("Store this key, which is shown only now: {key}")));
@@ -149,7 +149,7 @@ pub fn run(options: &Options) -> Result<(), Error> {
         })?;
         say(format_args!("{BOLD}Wrote {}.{BOLD:#} Next:\n{advice}", path.display()));
     }
-    config.warnings.iter().for_each(output::warning);
+    warnings.iter().for_each(output::warning);
     Ok(())
 }
 
@@ -266,7 +266,7 @@ fn provider_value(key: &str, text: &str) -> Result<String, String> {
         "issuer" => config::with_scheme(text.split("/.well-known/").next().unwrap_or(text)),
         _ => config::preset_value(key, text)?,
     };
-    if ["issuer", "url", "domain"].contains(&key) && !net::is_private_channel(Target::parse(&value)?.url()) {
+    if ["issuer", "url", "domain"].contains(&key) && !net::is_private_channel(HttpUrl::parse(&value)?.url()) {
         return Err("must be https".to_owned());
     }
     let bare = value.strip_prefix("https://").filter(|it| key == "domain" && config::with_scheme(it) == value);
@@ -275,7 +275,7 @@ fn provider_value(key: &str, text: &str) -> Result<String, String> {
 
 /// People paste the URL that hosts will get, which ends in the endpoint's path.
 fn public_url(text: &str) -> Result<String, String> {
-    let url = Target::parse(&config::with_scheme(text))?;
+    let url = HttpUrl::parse(&config::with_scheme(text))?;
     if url.url().query().or(url.url().fragment()).is_some() {
         return Err("must have no query and no fragment".to_owned());
     }
@@ -293,7 +293,7 @@ fn listen_line(public_url: &str, upstream: Option<&str>) -> Result<String, Error
 }
 
 fn loopback_address(url: &str) -> Option<SocketAddr> {
-    let target = Target::parse(url).ok().filter(|target| !target.is_https() && net::is_loopback(target.url()))?;
+    let target = HttpUrl::parse(url).ok().filter(|target| !target.is_https() && net::is_loopback(target.url()))?;
     let ip: IpAddr = match target.url().host()? {
         Host::Domain(_) => Ipv4Addr::LOCALHOST.into(),
         Host::Ipv4(ip) => ip.into(),
@@ -306,6 +306,6 @@ fn loopback_address(url: &str) -> Option<SocketAddr> {
 fn upstream(text: &str) -> Result<String, String> {
     let whole = config::with_scheme(text);
     let url = if whole.starts_with("http://") { whole } else { text.to_owned() };
-    Target::parse(&url)?;
+    HttpUrl::parse(&url)?;
     Ok(url)
 }

@@ -2,10 +2,12 @@
 
 use std::path::Path;
 
-use crate::config::{self, Backend, Config, Stamps, Wanted};
-use crate::mcp::json::quote;
-use crate::net::{Client, ProxyScope, Target};
-use crate::openapi::{self, Document, Operation};
+use crate::backends::local::ToolKind;
+use crate::backends::rest::openapi::{self, Document, Operation};
+use crate::base::net::{Client, HttpUrl, ProxyScope};
+use crate::config::{self, Stamps, Wanted};
+use crate::gateway::Config;
+use crate::protocol::mcp::json::quote;
 
 const MAX_COMMENT: usize = 100;
 
@@ -21,12 +23,12 @@ pub struct Described {
 impl Described {
     /// `location` is a URL, or a path from the current folder. `config` is the file that will name it.
     pub fn read(location: &str, config: &Path) -> Result<Self, String> {
-        let url = location.contains("://").then(|| Target::parse(location)).transpose()?;
+        let url = location.contains("://").then(|| HttpUrl::parse(location)).transpose()?;
         let document = match &url {
             Some(url) => fetch(url).and_then(|body| config::fetched_document(&body)),
             None => config::document_in_file(Path::new(location), &mut Stamps::default()),
         };
-        let shown = url.as_ref().map_or(location.to_owned(), Target::to_string);
+        let shown = url.as_ref().map_or(location.to_owned(), HttpUrl::to_string);
         let document = document.map_err(|why| format!("cannot read {shown}: {why}"))?;
         let is_beside_config = config.parent().is_none_or(|folder| folder.as_os_str().is_empty());
         let location = match url.is_some() || is_beside_config {
@@ -51,7 +53,9 @@ impl Described {
     /// The table that names each tool of `config`, so that an operation which the API gains later stays off.
     /// The other operations are comments.
     pub fn table_like(&self, config: &Config) -> Result<String, String> {
-        if let Some(why) = config.endpoints.iter().flat_map(|it| &it.apis).find_map(|api| api.base.as_ref().err()) {
+        if let Some(why) =
+            config.endpoints.iter().flat_map(|it| &it.backends.apis).find_map(|api| api.base.as_ref().err())
+        {
             return Err(why.clone());
         }
         let (mut on, mut off) = (String::new(), String::new());
@@ -75,15 +79,15 @@ impl Described {
 /// Several operations may have its plain name, so the route decides.
 fn is_served(operation: &Operation<'_>, config: &Config) -> bool {
     let names = [&operation.plain, &operation.hashed];
-    let tools = config.endpoints.iter().flat_map(|endpoint| names.map(|name| endpoint.tools.get(name)));
+    let tools = config.endpoints.iter().flat_map(|endpoint| names.map(|name| endpoint.backends.tools.get(name)));
     tools.flatten().filter_map(|tool| tool.local.as_ref()).any(|tool| {
-        let Backend::Handler(handler) = &tool.backend else { return false };
+        let ToolKind::Handler(handler) = &tool.kind else { return false };
         let path = operation.path.split(['?', '#']).next().unwrap_or_default();
         handler.route.method == operation.method && handler.route.url.path() == path
     })
 }
 
-fn fetch(url: &Target) -> Result<bytes::Bytes, String> {
+fn fetch(url: &HttpUrl) -> Result<bytes::Bytes, String> {
     let client = Client::with_proxy(Vec::new(), ProxyScope::Https);
     let wanted = Wanted { url: url.clone(), headers: http::HeaderMap::new(), client };
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build().map_err(|it| it.to_string())?;

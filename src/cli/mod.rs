@@ -2,22 +2,28 @@
 
 mod api_key;
 mod check;
+#[cfg(feature = "demo")]
+mod demo;
 mod doctor;
 mod init;
 mod init_api;
+mod output;
+mod reload;
+mod sdk;
 mod serve;
 mod start;
 mod steps;
+mod writers;
 
 use std::path::PathBuf;
 use std::process::ExitCode;
 
 use clap::{Args, CommandFactory, Parser, Subcommand};
 
+use self::output::Error;
 use self::start::load;
+use crate::backends::stdio::warden;
 use crate::config;
-use crate::output::{self, Error};
-use crate::stdio::warden;
 
 const EXAMPLES: &str = "\
 Examples:
@@ -48,8 +54,8 @@ enum Command {
     Serve(ConfigFile),
     /// Try it: a gateway, a throwaway sign-in and a sample app or your own backend
     #[cfg(feature = "demo")]
-    #[command(after_help = crate::demo::EXAMPLES)]
-    Demo(crate::demo::Options),
+    #[command(after_help = crate::cli::demo::EXAMPLES)]
+    Demo(crate::cli::demo::Options),
     /// Write a minimal config, and print the steps for the provider's dashboard
     #[command(after_help = init::EXAMPLES)]
     Init(Box<init::Options>),
@@ -57,8 +63,8 @@ enum Command {
     #[command(after_help = CONFIG_EXAMPLES)]
     Check(ConfigFile),
     /// Find why sign-in fails, and name the fix
-    #[command(after_help = doctor::EXAMPLES)]
-    Doctor(doctor::Options),
+    #[command(after_help = doctor::command::EXAMPLES)]
+    Doctor(doctor::command::Options),
     /// Print a new API key once, and its config entry
     #[command(after_help = "Example:\n  doorward api-key --subject nightly-report --scope items:read")]
     ApiKey(api_key::Options),
@@ -85,10 +91,10 @@ pub fn main() -> ExitCode {
     let outcome = match Cli::parse().command {
         Command::Serve(file) => serve::run(file.config.as_deref()),
         #[cfg(feature = "demo")]
-        Command::Demo(options) => start::block_on(crate::demo::run(&options)),
-        Command::Check(file) => load(file.config.as_deref()).map(|(_, config)| check::run(&config)),
+        Command::Demo(options) => start::block_on(crate::cli::demo::run(&options)),
+        Command::Check(file) => load(file.config.as_deref()).map(|(_, loaded)| check::run(&loaded)),
         Command::Init(options) => init::run(&options),
-        Command::Doctor(options) => doctor::run(&options),
+        Command::Doctor(options) => doctor::command::run(&options),
         Command::ApiKey(options) => api_key::run(&options),
         Command::Schema => schema(),
         Command::Completions { shell } => completions(shell),

@@ -2,14 +2,14 @@
 
 use std::path::Path;
 
-use crate::config::{self, Config, Source};
-use crate::output::Error;
+use super::output::Error;
+use crate::config::{self, Loaded, Source};
 
-pub fn load(path: Option<&Path>) -> Result<(Source, Config), Error> {
+pub fn load(path: Option<&Path>) -> Result<(Source, Loaded), Error> {
     let source = Source::from_argument(path)
         .map_err(|error| Error::Wrong(vec![format!("the config cannot be read: {error}")]))?;
-    let config = config::load(&source)?;
-    Ok((source, config))
+    let loaded = config::load(&source)?;
+    Ok((source, loaded))
 }
 
 /// Runs `work` on the main thread.

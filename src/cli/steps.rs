@@ -2,8 +2,9 @@
 
 use std::path::Path;
 
-use crate::config::{Config, Kind};
-use crate::mcp::json::quote;
+use crate::auth::identity::Kind;
+use crate::gateway::Config;
+use crate::protocol::mcp::json::quote;
 
 const REDIRECTS: &str = "Claude's redirect URIs are https://claude.ai/api/mcp/auth_callback and \
     https://claude.com/api/mcp/auth_callback. ChatGPT shows its own on the connector's page: \
@@ -164,10 +165,10 @@ pub fn to_finish(config: &Config, path: &Path) -> Vec<String> {
     };
     let (listen, public_url) = (config.server.listen, config.server.public_url());
     let mut steps = vec![format!("Run `doorward serve{file}`. It listens on {listen}, where {public_url} must lead.")];
-    match config.endpoints.iter().find(|endpoint| endpoint.offers_sign_in()) {
+    match config.endpoints.iter().find(|endpoint| endpoint.auth.offers_sign_in()) {
         Some(endpoint) => steps.extend([
             format!("Run `doorward doctor{file} --login` to try the sign-in."),
-            format!("Paste this URL into ChatGPT or Claude: {}", endpoint.resource),
+            format!("Paste this URL into ChatGPT or Claude: {}", endpoint.auth.resource),
         ]),
         None => steps.push(format!("Run `doorward doctor{file} --token-file FILE` to try a token.")),
     }

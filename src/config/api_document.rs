@@ -3,7 +3,7 @@
 use std::path::Path;
 
 use super::source::{Stamps, decode};
-use crate::openapi::Document;
+use crate::backends::rest::openapi::Document;
 
 /// Notes in `files` each file that it reads.
 pub fn document_in_file(path: &Path, files: &mut Stamps) -> Result<Document, String> {

@@ -9,27 +9,21 @@ use http::{HeaderMap, HeaderName};
 
 use super::api_document::{document_in_file, fetched_document};
 use super::fetches::{Served, Wanted};
-use super::local_tool::{Backend, Handler, LocalTool};
-use super::problem::nearest;
-use super::reserved::is_reserved;
-use super::rules::is_scope;
-use super::{Checker, Credentials, Key, Patterns, Server, format, renames};
-use crate::net::Target;
-use crate::openapi::{self, Compiled, Document, Naming, Settings};
+use super::{Checker, Key, format, renames};
+use crate::auth::policy::{Patterns, is_scope};
+use crate::backends::CredentialSettings;
+use crate::backends::local::{Api, Handler, LocalTool, ToolKind};
+use crate::backends::rest::openapi::{self, Compiled, Document, Naming, Settings};
+use crate::base::net::HttpUrl;
+use crate::base::spelling::nearest;
+use crate::gateway::ServerSettings;
+use crate::protocol::reserved::is_reserved;
 
 const MAX_PREFIX: usize = 32;
 /// Models choose badly among more, and some clients refuse a list of over 128.
 const LONG_LIST: usize = 50;
 /// About 50,000 tokens.
 const LARGE_LIST: usize = 200 * 1024;
-
-pub struct Api {
-    pub name: String,
-    /// The document's file, or its URL without the query.
-    pub document: String,
-    /// The base URL, or why the document cannot be had. Then the API has no tools yet.
-    pub base: Result<Target, String>,
-}
 
 /// All of one endpoint's.
 #[derive(Default)]
@@ -53,8 +47,8 @@ struct Table<'a> {
     file: &'a format::Api,
     key: Key,
     /// The document's, unless it is a file.
-    url: Option<Target>,
-    base_url: Option<Target>,
+    url: Option<HttpUrl>,
+    base_url: Option<HttpUrl>,
     headers: HeaderMap,
     /// The headers that the config names.
     configured: Vec<HeaderName>,
@@ -65,7 +59,7 @@ struct Table<'a> {
 }
 
 struct Built {
-    base: Target,
+    base: HttpUrl,
     compiled: Compiled,
 }
 
@@ -77,8 +71,8 @@ impl Apis {
     pub fn check(
         file: &BTreeMap<String, format::Api>,
         tools: &BTreeMap<String, format::Tool>,
-        server: &Server,
-        credentials: &Credentials,
+        server: &ServerSettings,
+        credentials: &CredentialSettings,
         configured: &[HeaderName],
         key: &Key,
         checker: &mut Checker<'_>,
@@ -132,8 +126,8 @@ impl Apis {
         compiled.warnings.into_iter().for_each(|warning| checker.warn(&table.key.at("operations"), warning));
         for openapi::Tool { name, listing, input, server, route, scopes } in compiled.tools {
             let (headers, timeout, api) = (table.headers.clone(), table.file.timeout.0, Some(api.to_owned()));
-            let backend = Backend::Handler(Box::new(Handler { url: server, route, headers, timeout, api }));
-            let tool = LocalTool { listing, input, output: None, backend };
+            let kind = ToolKind::Handler(Box::new(Handler { url: server, route, headers, timeout, api }));
+            let tool = LocalTool { listing, input, output: None, kind };
             if self.tools.remove(&name).is_some() || self.contested.contains(&name) {
                 let why = format!("another API has a tool named {name} too, so neither is served; give one a prefix");
                 self.complain(&table.key, why, checker);
@@ -149,7 +143,7 @@ impl<'a> Table<'a> {
     fn check(
         file: &'a format::Api,
         rules: &'a Patterns<String>,
-        credentials: &Credentials,
+        credentials: &CredentialSettings,
         configured: &[HeaderName],
         key: Key,
         checker: &mut Checker<'_>,
@@ -180,7 +174,7 @@ impl<'a> Table<'a> {
     }
 
     /// Once the gateway runs, what a URL answers never fails a reload: that could hold up a revocation.
-    fn of_url(&self, url: &Target, server: &Server, checker: &mut Checker<'_>) -> Result<Built, String> {
+    fn of_url(&self, url: &HttpUrl, server: &ServerSettings, checker: &mut Checker<'_>) -> Result<Built, String> {
         let is_the_apis_own = self.base_url.as_ref().is_none_or(|base| base.url().origin() == url.url().origin());
         let headers = if is_the_apis_own { self.headers.clone() } else { HeaderMap::new() };
         let wanted = &Wanted { url: url.clone(), headers, client: server.client() };
@@ -216,7 +210,7 @@ impl<'a> Table<'a> {
         build(&text).map_err(|errors| self.report(errors, checker))
     }
 
-    fn build(&self, document: Result<Document, String>, url: Option<&Target>) -> Result<Built, Errors> {
+    fn build(&self, document: Result<Document, String>, url: Option<&HttpUrl>) -> Result<Built, Errors> {
         let document = document.map_err(|why| vec![("openapi", why)])?;
         let base = self.base_url.clone().map_or_else(|| openapi::base_url(&document, url), Ok);
         let base = base.map_err(|why| vec![("base_url", format!("is required, since {why}"))])?;

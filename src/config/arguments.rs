@@ -1,32 +1,12 @@
 //! `arguments` and `set_arguments`: the parts of a tool's rule that say on whose data it may be called.
 
-use std::collections::BTreeMap;
-use std::fmt;
-
 use serde_json::{Map, Value};
 
 use super::checker::Checker;
 use super::problem::Key;
+use crate::auth::policy::{ArgumentParts, Arguments, Given};
 
 const CLAIM: &str = "claim";
-
-/// By the argument's name.
-#[derive(Clone, Debug, Default)]
-pub struct Arguments(pub BTreeMap<String, Given>);
-
-/// What a rule gives for an argument. A checked one must equal it, or one of its items.
-#[derive(Clone, Debug)]
-pub enum Given {
-    Fixed(Value),
-    Claim(String),
-}
-
-/// Each part may be absent, and is then looked for further on.
-#[derive(Clone, Debug, Default)]
-pub struct ArgumentParts {
-    pub checked: Option<Arguments>,
-    pub set: Option<Arguments>,
-}
 
 impl ArgumentParts {
     /// `key` is the rule's.
@@ -44,22 +24,6 @@ impl ArgumentParts {
             }
         }
         Self { checked, set: set.map(|file| Arguments::check(file, &key.at("set_arguments"), checker)) }
-    }
-
-    pub fn is_written(&self) -> bool {
-        self.checked.is_some() || self.set.is_some()
-    }
-
-    pub fn names(&self) -> impl Iterator<Item = &String> {
-        self.checked.iter().chain(&self.set).flat_map(|it| it.0.keys())
-    }
-
-    pub fn claims(&self) -> impl Iterator<Item = &String> {
-        let all = self.checked.iter().chain(&self.set).flat_map(|it| it.0.values());
-        all.filter_map(|given| match given {
-            Given::Claim(name) => Some(name),
-            Given::Fixed(_) => None,
-        })
     }
 }
 
@@ -103,13 +67,4 @@ fn means_claim(key: &str) -> bool {
 fn is_choice(value: &Value) -> bool {
     let is_scalar = |value: &Value| value.is_string() || value.is_number() || value.is_boolean();
     value.as_array().map_or(is_scalar(value), |values| !values.is_empty() && values.iter().all(is_scalar))
-}
-
-impl fmt::Display for Given {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match self {
-            Self::Fixed(value) => write!(f, "{value}"),
-            Self::Claim(name) => write!(f, "the claim {name}"),
-        }
-    }
 }

@@ -4,20 +4,13 @@ use std::collections::{BTreeMap, HashMap};
 use std::io;
 use std::path::Path;
 
-use bytes::Bytes;
-
 use super::{Checker, Key, Stamps, format};
-use crate::cache::{digest, hex};
+use crate::base::crypto::{digest, hex};
+use crate::gateway::Asset;
 
 const MAX_ENTRIES: usize = 2000;
 const MAX_BYTES: usize = 64 << 20;
 const MAX_DEPTH: usize = 16;
-
-pub struct Asset {
-    pub content: Bytes,
-    pub content_type: String,
-    pub etag: String,
-}
 
 struct Walk<'a> {
     root: &'a Path,

@@ -10,8 +10,9 @@ use super::mistake::{Mistake, misreading};
 use super::problem::{Key, Place, Problem};
 use super::reading::Reading;
 use super::source::{ENV_PREFIX, Source, Stamps, decode};
-use super::values::{Secret, SecretSource};
-use crate::net::Target;
+use super::values::SecretSource;
+use crate::base::net::HttpUrl;
+use crate::base::secret::Secret;
 
 pub struct Checker<'a> {
     source: &'a Source,
@@ -124,14 +125,14 @@ impl<'a> Checker<'a> {
         }
     }
 
-    pub fn url(&mut self, key: &Key, text: &str) -> Option<Target> {
-        self.or_error(key, Target::parse(text))
+    pub fn url(&mut self, key: &Key, text: &str) -> Option<HttpUrl> {
+        self.or_error(key, HttpUrl::parse(text))
     }
 
     /// The URL of an identity provider, where keys or tokens travel.
-    pub fn idp_url(&mut self, key: &Key, text: &str, allow_http: bool) -> Option<Target> {
+    pub fn idp_url(&mut self, key: &Key, text: &str, allow_http: bool) -> Option<HttpUrl> {
         let target = self.url(key, text)?;
-        if !allow_http && !crate::net::is_private_channel(target.url()) {
+        if !allow_http && !crate::base::net::is_private_channel(target.url()) {
             self.error(key, format!("{target} must be https; inside a cluster, set the provider's allow_http = true"));
         }
         Some(target)

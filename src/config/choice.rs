@@ -1,8 +1,10 @@
 //! A value that is one of a few names. It may be typed in any letter case, and with `_` for `-`.
 
-use figment::error::Kind;
+use figment::error::Kind as ErrorKind;
 use figment::value::Value;
 use serde::de::DeserializeOwned;
+
+use crate::auth::identity::Kind;
 
 /// Reads a choice that stands by itself, as on the command line.
 pub fn parse<T: DeserializeOwned>(typed: &str) -> Result<T, String> {
@@ -14,7 +16,7 @@ pub fn parse<T: DeserializeOwned>(typed: &str) -> Result<T, String> {
 /// The names of an enum's variants, which serde tells only in an error.
 pub fn names<T: DeserializeOwned>() -> &'static [&'static str] {
     match Value::from("").deserialize::<T>().map_err(|error| error.kind) {
-        Err(Kind::UnknownVariant(_, known)) => known,
+        Err(ErrorKind::UnknownVariant(_, known)) => known,
         _ => &[],
     }
 }
@@ -27,4 +29,15 @@ pub fn find<'a>(typed: &str, known: impl IntoIterator<Item = &'a str>) -> Option
 
 pub fn unknown(typed: &str, known: &[&str]) -> String {
     format!("unknown value {typed:?}; expected one of: {}", known.join(", "))
+}
+
+impl Kind {
+    pub fn names() -> &'static [&'static str] {
+        names::<Self>()
+    }
+
+    /// As the config reads it.
+    pub fn parse(text: &str) -> Result<Self, String> {
+        parse(text)
+    }
 }

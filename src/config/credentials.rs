@@ -5,48 +5,21 @@ use std::collections::BTreeMap;
 use http::header::AUTHORIZATION;
 use http::{HeaderMap, HeaderName, HeaderValue};
 
-use super::exchange::{self, TokenExchange};
-use super::{Accepted, Checker, Key, Server, format};
+use super::{Checker, Key, exchange, format};
+use crate::auth::identity::Accepted;
+use crate::backends::CredentialSettings;
+use crate::backends::credentials::Assertion;
+use crate::gateway::ServerSettings;
+use crate::protocol::reserved::PROTOCOL_HEADERS;
 
-/// Headers that frame or negotiate a message, which only the relay may set.
-pub(super) const PROTOCOL_HEADERS: [&str; 11] = [
-    "accept",
-    "accept-encoding",
-    "connection",
-    "content-encoding",
-    "content-length",
-    "content-type",
-    "expect",
-    "last-event-id",
-    "te",
-    "transfer-encoding",
-    "upgrade",
-];
 /// What the relay sets, or passes on from the client, who could then fill in a claim that its token lacks.
 const OTHER_USES: [&str; 6] = ["host", "user-agent", "authorization", "accept-language", "traceparent", "tracestate"];
 const IDENTITY: [&str; 7] = ["subject", "issuer", "scopes", "client-id", "email", "session-id", "assertion"];
 
-pub struct Credentials {
-    /// Those beside `Authorization` in which callers send a token. They go no further.
-    pub token_headers: Vec<HeaderName>,
-    /// Each claim with its header.
-    pub forward_claims: Vec<(String, HeaderName)>,
-    pub assertion: Option<Assertion>,
-    pub token_exchange: Option<TokenExchange>,
-}
-
-#[derive(Clone, PartialEq)]
-pub struct Assertion {
-    pub audience: String,
-    pub header: HeaderName,
-    /// `None` where it is not written out.
-    pub qualify_subject: Option<bool>,
-}
-
-impl Credentials {
+impl CredentialSettings {
     pub(super) fn check(
         file: &mut format::Endpoint,
-        server: &Server,
+        server: &ServerSettings,
         providers: &[Accepted],
         key: &Key,
         checker: &mut Checker<'_>,
@@ -106,7 +79,12 @@ impl Credentials {
     }
 }
 
-fn assertion(file: format::Assertion, server: &Server, key: &Key, checker: &mut Checker<'_>) -> Option<Assertion> {
+fn assertion(
+    file: format::Assertion,
+    server: &ServerSettings,
+    key: &Key,
+    checker: &mut Checker<'_>,
+) -> Option<Assertion> {
     if server.secrets.is_none() {
         checker.error(key, "needs server.secret, from which its signing key derives");
     }
@@ -152,4 +130,12 @@ fn header_name(name: &str, key: &Key, checker: &mut Checker<'_>) -> Option<Heade
 
 fn is_identity(name: &HeaderName) -> bool {
     name.as_str().strip_prefix("x-auth-").is_some_and(|rest| IDENTITY.contains(&rest))
+}
+
+/// The headers that an endpoint names for a token, a claim or the assertion.
+pub(super) fn configured(credentials: &CredentialSettings) -> Vec<HeaderName> {
+    let claims = credentials.forward_claims.iter().map(|(_, header)| header);
+    let assertion = credentials.assertion.iter().map(|it| &it.header);
+    let traded = credentials.token_exchange.iter().map(|it| &it.header);
+    credentials.token_headers.iter().chain(claims).chain(assertion).chain(traded).cloned().collect()
 }

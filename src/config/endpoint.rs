@@ -3,93 +3,22 @@
 use std::collections::{BTreeMap, HashMap};
 use std::sync::Arc;
 
-use ipnet::IpNet;
-
-use super::apis::{Api, Apis};
-use super::forwarding::Forwarding;
-use super::problem::suggestion;
-use super::provider::{Accepted, audiences};
-use super::reserved;
-use super::upstream::{Upstream, check_exchange};
-use super::{ChallengeStyle, Checker, Credentials, Key, Kind, Patterns, Provider, Rate, Rules, Server, Tool};
-use super::{format, rules, tools};
+use super::apis::Apis;
+use super::provider::audiences;
+use super::upstream::check_exchange;
+use super::{Checker, Key, credentials, format, rules, tools};
+use crate::auth::identity::{Accepted, Kind, Provider};
+use crate::auth::policy::{Patterns, Rules};
+use crate::auth::{Protection, canonical_audience};
+use crate::backends::{BackendSettings, CredentialSettings, Forwarding, Upstream};
+use crate::base::spelling::suggestion;
+use crate::gateway::{Endpoint, ServerSettings};
 
 type Providers = BTreeMap<String, Option<Arc<Provider>>>;
 
-pub struct Endpoint {
-    pub name: String,
-    /// Without a trailing slash, so empty for the root.
-    pub path: String,
-    /// `public_url` and `path`.
-    pub resource: String,
-    pub providers: Vec<Accepted>,
-    pub upstream: Option<Upstream>,
-    pub apis: Vec<Api>,
-    pub credentials: Credentials,
-    pub forwarding: Forwarding,
-    pub challenge: ChallengeStyle,
-    pub rules: Arc<Rules>,
-    pub scopes_supported: Option<Vec<String>>,
-    pub tools: BTreeMap<String, Tool>,
-    pub toolsets: BTreeMap<String, Arc<Patterns>>,
-    pub rate_limit: Option<Rate>,
-    pub allowed_networks: Option<Vec<IpNet>>,
-    pub display_name: Option<String>,
-    pub documentation_url: Option<String>,
-}
-
-impl Endpoint {
-    /// False while an API's document is missing, and its tools with it.
-    pub fn knows_its_apis(&self) -> bool {
-        self.apis.iter().all(|api| api.base.is_ok())
-    }
-
-    /// The providers at which a client can sign in. Clients use the first.
-    pub fn advertised(&self) -> impl Iterator<Item = &Arc<Provider>> {
-        self.providers.iter().map(|it| &it.provider).filter(|provider| provider.authorization_server.is_some())
-    }
-
-    /// Whether Cloudflare Access stands before it, and signs clients in by itself.
-    pub fn is_behind_access(&self) -> bool {
-        self.providers.iter().any(|it| it.provider.kind == Kind::CloudflareAccess)
-    }
-
-    /// Whether a host that has no token can get one.
-    pub fn offers_sign_in(&self) -> bool {
-        self.advertised().next().is_some() || self.is_behind_access()
-    }
-
-    /// Where clients read the metadata of each of those. An amended copy is served at the endpoint's own URL.
-    pub fn authorization_servers(&self) -> impl Iterator<Item = &str> {
-        let amended = self.amended().map(|_| &*self.resource);
-        let others = self.advertised().skip(amended.iter().len());
-        amended.into_iter().chain(others.filter_map(|provider| provider.authorization_server.as_deref()))
-    }
-
-    /// The provider at which clients sign in, if it has `amend_metadata`.
-    pub fn amended(&self) -> Option<&Arc<Provider>> {
-        self.advertised().next().filter(|provider| provider.amendments.is_some())
-    }
-}
-
-/// Merges the spellings of one URL that clients produce: the case of scheme and host, the default
-/// port, and one trailing slash. Any other audience stays as it is.
-pub fn canonical_audience(audience: &str) -> String {
-    let Some((scheme, rest)) = audience.split_once("://") else { return audience.to_owned() };
-    let scheme = scheme.to_ascii_lowercase();
-    let default_port = match scheme.as_str() {
-        "https" => ":443",
-        "http" => ":80",
-        _ => return audience.to_owned(),
-    };
-    let (host, path) = rest.split_at(rest.find('/').unwrap_or(rest.len()));
-    let host = host.strip_suffix(default_port).unwrap_or(host).to_ascii_lowercase();
-    [&scheme, "://", &host, path.strip_suffix('/').unwrap_or(path)].concat()
-}
-
 pub(super) fn check_all(
     file: BTreeMap<String, format::Endpoint>,
-    server: &Server,
+    server: &ServerSettings,
     providers: &Providers,
     checker: &mut Checker<'_>,
 ) -> Vec<Arc<Endpoint>> {
@@ -116,7 +45,7 @@ pub(super) fn check_all(
                 );
             }
         }
-        for accepted in endpoint.providers.iter().filter(|it| it.provider.kind != Kind::ApiKeys) {
+        for accepted in endpoint.auth.providers.iter().filter(|it| it.provider.kind != Kind::ApiKeys) {
             for audience in &accepted.audiences {
                 let earlier = audiences.insert((accepted.provider.issuer.clone(), audience.clone()), name.clone());
                 if let Some(other) = earlier.filter(|other| *other != name) {
@@ -134,7 +63,7 @@ pub(super) fn check_all(
 fn check(
     name: String,
     mut file: format::Endpoint,
-    server: &Server,
+    server: &ServerSettings,
     providers: Vec<Arc<Provider>>,
     key: &Key,
     checker: &mut Checker<'_>,
@@ -170,11 +99,11 @@ fn check(
     if file.allowed_networks.as_ref().is_some_and(Vec::is_empty) {
         checker.error(&key.at("allowed_networks"), "is empty, which would let nobody in; leave it out for any address");
     }
-    let credentials = Credentials::check(&mut file, server, &providers, key, checker);
-    let configured = reserved::configured(&credentials);
+    let credentials = CredentialSettings::check(&mut file, server, &providers, key, checker);
+    let configured = credentials::configured(&credentials);
     let forwarding = Forwarding::check(&file, &configured, key, checker);
     let mut rules = Rules::check(&mut file, key, checker);
-    rules.add_widgets(file.widgets, &key.at("widgets"), checker);
+    let widgets = rules.add_widgets(file.widgets, &key.at("widgets"), checker);
     let mut apis = Apis::check(&file.apis, &file.tools, server, &credentials, &configured, &key.at("apis"), checker);
     let has_upstream = file.upstream.is_some();
     let upstream = file.upstream.and_then(|it| Upstream::check(it, &credentials, &key.at("upstream"), checker));
@@ -184,26 +113,36 @@ fn check(
     }
     let tools = tools::check_all(file.tools, &mut apis, &mut rules, &credentials, &key.at("tools"), checker);
     forwarding.check_twins(upstream.as_ref().and_then(Upstream::remote).map(|it| &it.url), &rules, key, checker);
-    Endpoint {
-        name,
-        path,
+    let auth = Arc::new(Protection {
         resource,
         providers,
-        upstream,
-        tools,
-        forwarding,
-        apis: apis.all,
-        credentials,
-        challenge: file.challenge,
-        rules: Arc::new(rules),
+        forward_claims: credentials.forward_claims.clone(),
+        rules,
         scopes_supported: file.scopes_supported.map(|it| rules::scopes(it, &key.at("scopes_supported"), checker)),
-        toolsets: toolsets(file.toolsets, &key.at("toolsets"), checker),
-        rate_limit: file.rate_limit,
-        allowed_networks: file.allowed_networks.map(|all| all.iter().map(|it| it.0).collect()),
         display_name: file.name.filter(|name| !name.is_empty()),
         documentation_url: file
             .documentation_url
             .filter(|url| checker.url(&key.at("documentation_url"), url).is_some()),
+    });
+    let backends = BackendSettings {
+        endpoint: name.clone(),
+        auth: auth.clone(),
+        upstream,
+        apis: apis.all,
+        tools,
+        widgets,
+        credentials,
+        forwarding,
+    };
+    Endpoint {
+        name,
+        path,
+        auth,
+        backends: Arc::new(backends),
+        challenge: file.challenge,
+        toolsets: toolsets(file.toolsets, &key.at("toolsets"), checker),
+        rate_limit: file.rate_limit,
+        allowed_networks: file.allowed_networks.map(|all| all.iter().map(|it| it.0).collect()),
     }
 }
 

@@ -3,77 +3,13 @@
 use http::HeaderName;
 
 use super::checker::Checker;
-use super::format::{self, AuthMethod, GrantName};
-use super::oauth_client::OAuthClient;
-use super::presets::Kind;
-use super::problem::{Key, suggestion};
-use super::provider::{Accepted, Provider};
-use super::template::ANY_TENANT;
-use super::values::Secret;
-use crate::net::Target;
-
-#[derive(Clone, PartialEq)]
-pub struct TokenExchange {
-    pub grant: Grant,
-    /// Whose callers get a token.
-    pub provider: String,
-    /// Where it goes in a request over HTTP.
-    pub header: HeaderName,
-    /// Where it goes for a child process.
-    pub env: Option<String>,
-    pub connect_url: Option<String>,
-}
-
-#[derive(Clone, PartialEq)]
-pub enum Grant {
-    /// RFC 8693.
-    TokenExchange {
-        client: OAuthClient,
-        audience: String,
-        scope: Option<String>,
-    },
-    OnBehalfOf {
-        client: OAuthClient,
-        scope: String,
-    },
-    Auth0Vault {
-        client: OAuthClient,
-        connection: String,
-    },
-    WorkosPipes {
-        url: Target,
-        api_key: Secret,
-        connection: String,
-    },
-}
-
-impl Grant {
-    pub fn url(&self) -> &Target {
-        match self {
-            Self::TokenExchange { client, .. } | Self::OnBehalfOf { client, .. } | Self::Auth0Vault { client, .. } => {
-                &client.url
-            }
-            Self::WorkosPipes { url, .. } => url,
-        }
-    }
-
-    pub fn secret(&self) -> &Secret {
-        match self {
-            Self::TokenExchange { client, .. } | Self::OnBehalfOf { client, .. } | Self::Auth0Vault { client, .. } => {
-                &client.secret
-            }
-            Self::WorkosPipes { api_key, .. } => api_key,
-        }
-    }
-
-    /// The third party, where the grant names one.
-    pub fn connection(&self) -> Option<&str> {
-        match self {
-            Self::Auth0Vault { connection, .. } | Self::WorkosPipes { connection, .. } => Some(connection),
-            Self::TokenExchange { .. } | Self::OnBehalfOf { .. } => None,
-        }
-    }
-}
+use super::format::{self, GrantName};
+use super::problem::Key;
+use crate::auth::identity::{ANY_TENANT, Accepted, AuthMethod, Kind, OAuthClient, Provider};
+use crate::backends::credentials::{Grant, TokenExchange};
+use crate::base::net::HttpUrl;
+use crate::base::secret::Secret;
+use crate::base::spelling::suggestion;
 
 /// `header` is the file's, checked against the endpoint's other headers.
 pub(super) fn check(
@@ -153,7 +89,7 @@ fn grant(file: &format::TokenExchange, provider: &Provider, key: &Key, checker: 
 }
 
 fn pipes(
-    base: &Target,
+    base: &HttpUrl,
     api_key: Secret,
     connection: String,
     provider: &Provider,

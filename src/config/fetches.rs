@@ -11,8 +11,8 @@ use bytes::Bytes;
 use http::header::{ACCEPT, LOCATION, USER_AGENT};
 use http::{HeaderMap, HeaderValue, Method};
 
-use crate::net::{AGENT, Client, NetError, Outgoing, Target, read_body};
-use crate::openapi::{MAX_SIZE, Naming};
+use crate::backends::rest::openapi::{MAX_SIZE, Naming};
+use crate::base::net::{AGENT, Client, HttpUrl, NetError, OutboundRequest, read_body};
 
 /// For all documents together: at the start, and in a reload, which may carry a revocation.
 const FIRST_WAIT: Duration = Duration::from_secs(5);
@@ -27,7 +27,7 @@ pub struct Fetches(Arc<Mutex<State>>);
 
 #[derive(Clone)]
 pub struct Wanted {
-    pub url: Target,
+    pub url: HttpUrl,
     pub headers: HeaderMap,
     pub client: Client,
 }
@@ -144,8 +144,9 @@ impl Wanted {
         let mut headers = self.headers.clone();
         headers.insert(ACCEPT, HeaderValue::from_static("application/json, application/yaml, */*;q=0.5"));
         headers.entry(USER_AGENT).or_insert(AGENT);
-        let send =
-            async |url: &Target| self.client.send(&Outgoing::new(Method::GET, url, Bytes::new()).with(&headers)).await;
+        let send = async |url: &HttpUrl| {
+            self.client.send(&OutboundRequest::new(Method::GET, url, Bytes::new()).with(&headers)).await
+        };
         let exchange = async {
             let mut reply = send(&self.url).await?;
             let location = reply.headers().get(LOCATION).filter(|_| reply.status().is_redirection());

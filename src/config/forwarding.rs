@@ -7,22 +7,13 @@ use http::{HeaderMap, HeaderName};
 use super::checker::Checker;
 use super::format;
 use super::problem::Key;
-use super::reserved::is_reserved;
-use super::rules::Rules;
-use crate::net::Target;
-use crate::rest::{are_alike, can_be_set, loose};
-
-/// The names that a client may give values to.
-pub struct Forwarding {
-    pub headers: Vec<HeaderName>,
-    pub query: Vec<String>,
-}
+use crate::auth::policy::Rules;
+use crate::backends::Forwarding;
+use crate::backends::rest::{are_alike, can_be_set, loose};
+use crate::base::net::HttpUrl;
+use crate::protocol::reserved::is_reserved;
 
 impl Forwarding {
-    pub fn is_empty(&self) -> bool {
-        self.headers.is_empty() && self.query.is_empty()
-    }
-
     /// `configured` are the headers that the endpoint names for a token, a claim or the assertion.
     pub(super) fn check(
         file: &format::Endpoint,
@@ -43,7 +34,7 @@ impl Forwarding {
     }
 
     /// A backend that gets one name twice takes either, so no parameter may have a name that the config decides on.
-    pub(super) fn check_twins(&self, upstream: Option<&Target>, rules: &Rules, key: &Key, checker: &mut Checker<'_>) {
+    pub(super) fn check_twins(&self, upstream: Option<&HttpUrl>, rules: &Rules, key: &Key, checker: &mut Checker<'_>) {
         for name in &self.headers {
             if let Some(rule) = rule_on(name.as_str(), rules) {
                 let why =

@@ -1,33 +1,11 @@
 //! Where a provider is asked about an opaque token.
 
-use std::time::Duration;
-
-use super::{Checker, Key, Kind, OAuthClient, format};
-use crate::net::Target;
+use super::{Checker, Key, format};
+use crate::auth::identity::{Introspection, Kind, OAuthClient, Protocol};
 
 const GOOGLE_TOKEN_INFO: &str = "https://oauth2.googleapis.com/tokeninfo";
 
-#[derive(Clone, PartialEq)]
-pub struct Introspection {
-    pub protocol: Protocol,
-    pub cache: Duration,
-}
-
-#[derive(Clone, PartialEq)]
-pub enum Protocol {
-    Rfc7662(OAuthClient),
-    /// Google's, which takes the token itself as the credential.
-    TokenInfo(Target),
-}
-
 impl Introspection {
-    pub fn url(&self) -> &Target {
-        match &self.protocol {
-            Protocol::Rfc7662(client) => &client.url,
-            Protocol::TokenInfo(url) => url,
-        }
-    }
-
     pub(super) fn check(
         file: &format::Provider,
         kind: Kind,

@@ -4,41 +4,11 @@ use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::template::{ANY_TENANT, Template};
-use super::{Checker, Key, Kind, format, rules};
-use crate::cache::Digest;
-use crate::jose::KeySet;
-use crate::net::Target;
-
-#[expect(clippy::enum_variant_names, reason = "`ApiKeys` is the name of the kind")]
-pub enum Keys {
-    Remote(Box<KeySource>),
-    Fixed(Arc<KeySet>),
-    ApiKeys(HashMap<Digest, ApiKey>),
-    /// Its access tokens are never signed.
-    Opaque,
-}
-
-/// Everything that fetched keys depend on. While it stays equal, they survive a reload.
-#[derive(Clone, PartialEq)]
-pub struct KeySource {
-    pub provider: String,
-    pub issuer: String,
-    /// `None`: by discovery.
-    pub url: Option<Target>,
-    /// Whether the provider may have none, since it also answers introspection.
-    pub optional: bool,
-    pub allow_http: bool,
-    pub refresh: Duration,
-    pub max_stale: Duration,
-}
-
-pub struct ApiKey {
-    pub subject: String,
-    pub scopes: Vec<String>,
-    pub claims: format::Claims,
-    pub expires: Option<u64>,
-}
+use super::template::Template;
+use super::{Checker, Key, format, rules};
+use crate::auth::identity::{ANY_TENANT, ApiKey, KeySource, Keys, Kind};
+use crate::base::crypto::Digest;
+use crate::protocol::jose::KeySet;
 
 impl Keys {
     pub(super) fn check(

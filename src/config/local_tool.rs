@@ -1,54 +1,23 @@
 //! A tool that Doorward serves itself: a handler's, or a built-in one.
 
 use std::path::Path;
-use std::time::Duration;
 
-use http::{HeaderMap, Method};
+use http::Method;
 use serde_json::{Map, Value, json};
 
 use super::format::{self, Builtin};
-use super::{Checker, Credentials, Key};
-use crate::net::Target;
-use crate::rest::{Route, UrlTemplate};
-use crate::validation::Schema;
-
-pub struct LocalTool {
-    /// Its entry in `tools/list`, before what `tools` says of it and its schemes are added.
-    pub listing: Value,
-    pub input: Schema,
-    pub output: Option<Schema>,
-    pub backend: Backend,
-}
-
-pub enum Backend {
-    Handler(Box<Handler>),
-    Whoami,
-    Profile,
-}
-
-pub struct Handler {
-    /// The server: its origin, or an API's base URL.
-    pub url: Target,
-    pub route: Route,
-    pub headers: HeaderMap,
-    pub timeout: Duration,
-    /// The entry of `apis` that it comes from. Such a server knows nothing of MCP.
-    pub api: Option<String>,
-}
-
-impl Handler {
-    /// Such as `GET /items/{id}`.
-    pub fn describe(&self) -> String {
-        format!("{} {}", self.route.method, self.route.url.path())
-    }
-}
+use super::{Checker, Key};
+use crate::backends::CredentialSettings;
+use crate::backends::local::{Handler, LocalTool, ToolKind};
+use crate::backends::rest::validation::Schema;
+use crate::backends::rest::{Route, UrlTemplate};
 
 impl LocalTool {
     /// `None` if `file` has neither a handler nor a builtin.
     pub(super) fn check(
         name: &str,
         file: format::Tool,
-        credentials: &Credentials,
+        credentials: &CredentialSettings,
         key: &Key,
         checker: &mut Checker<'_>,
     ) -> Option<Self> {
@@ -64,15 +33,15 @@ impl LocalTool {
         let input = schema(input, &mut listing["inputSchema"], &key.at("input_schema"), checker);
         let output = file.output_schema.clone();
         let output = output.and_then(|it| schema(it, &mut listing["outputSchema"], &key.at("output_schema"), checker));
-        let backend = match (url, &file.builtin) {
+        let kind = match (url, &file.builtin) {
             (Some(url), _) => {
                 let declared = input.as_ref().map(|_| property_names(&listing["inputSchema"]));
-                Backend::Handler(Box::new(handler(&file, url, declared, credentials, key, checker)?))
+                ToolKind::Handler(Box::new(handler(&file, url, declared, credentials, key, checker)?))
             }
-            (None, Some(Builtin::Profile)) => Backend::Profile,
-            (None, _) => Backend::Whoami,
+            (None, Some(Builtin::Profile)) => ToolKind::Profile,
+            (None, _) => ToolKind::Whoami,
         };
-        Some(Self { listing, input: input?, output, backend })
+        Some(Self { listing, input: input?, output, kind })
     }
 }
 
@@ -105,7 +74,7 @@ fn handler(
     file: &format::Tool,
     url: UrlTemplate,
     declared: Option<Vec<String>>,
-    credentials: &Credentials,
+    credentials: &CredentialSettings,
     key: &Key,
     checker: &mut Checker<'_>,
 ) -> Option<Handler> {

@@ -4,8 +4,9 @@
 use figment::error::{Actual, Kind};
 
 use super::choice;
-use super::problem::{Key, nearest, suggestion};
+use super::problem::Key;
 use super::schema::homes_of;
+use crate::base::spelling::{nearest, suggestion};
 
 pub struct Mistake {
     /// The value that cannot be read.

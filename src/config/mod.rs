@@ -23,20 +23,15 @@ mod keys;
 mod layers;
 mod local_tool;
 mod mistake;
-mod oauth_client;
-mod patterns;
-mod presets;
 mod problem;
 mod program;
 mod provider;
 mod reading;
 mod renames;
-mod reserved;
 mod rules;
 mod schema;
 mod server;
 mod source;
-mod spelled;
 mod subjects;
 mod syntax;
 mod template;
@@ -49,66 +44,33 @@ mod values;
 mod warnings;
 mod widgets;
 
-use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 
-pub use api_document::{document_in_file, fetched_document};
-pub use apis::Api;
-pub use arguments::{ArgumentParts, Arguments, Given};
-pub use assets::Asset;
 use checker::Checker;
-pub use credentials::{Assertion, Credentials};
-pub use endpoint::{Endpoint, canonical_audience};
-pub use exchange::{Grant, TokenExchange};
-pub use fetches::Wanted;
-pub use format::{ChallengeStyle, Sharing};
-pub use forwarding::Forwarding;
-pub use introspection::{Introspection, Protocol};
-pub use keys::{ApiKey, KeySource, Keys};
-pub use local_tool::{Backend, Handler, LocalTool};
-pub use oauth_client::OAuthClient;
-pub use patterns::Patterns;
-pub use presets::Kind;
 use problem::Key;
-pub use problem::{Invalid, Problem, nearest};
-pub use program::{Program, Recipe, USER_PLACEHOLDER};
-pub use provider::{Accepted, OPENID_SCOPES, Provider, Tenant};
-pub use reserved::is_reserved;
-pub use rules::{Access, Claims, Rule, RuleSet, Rules, Scheme, is_scope};
+
+use crate::auth::identity::Revoked;
+use crate::gateway::{Config, ServerSettings};
+
+pub use api_document::{document_in_file, fetched_document};
+pub use fetches::Wanted;
+pub use problem::{Invalid, Problem};
 pub use schema::json_schema;
-pub use server::Server;
 #[cfg(feature = "demo")]
 pub use source::Trial;
 pub use source::{Source, Stamps, decode, read_argument};
-pub use template::{ANY_TENANT, preset_value, with_scheme};
-pub use token_shape::Listing;
-pub use tools::Tool;
-pub use upstream::{Remote, Transport, Upstream};
-pub use values::{Rate, Secret};
-pub use widgets::Widget;
+pub use template::{preset_value, with_scheme};
 
-pub struct Config {
-    pub server: Arc<Server>,
-    pub providers: Vec<Arc<Provider>>,
-    pub endpoints: Vec<Arc<Endpoint>>,
-    pub revoked: Arc<Revoked>,
-    /// By their path under `/widgets/`.
-    pub assets: HashMap<String, Asset>,
+/// A config that can be served, and what was noticed on the way.
+pub struct Loaded {
+    pub config: Config,
     pub warnings: Vec<Problem>,
     /// Every file that went into it.
     pub files: Stamps,
 }
 
-#[derive(Default)]
-pub struct Revoked {
-    pub subjects: HashSet<String>,
-    pub sessions: HashSet<String>,
-    pub tokens: HashSet<String>,
-    pub clients: HashSet<String>,
-}
-
 /// Reads files, and of the network only the OpenAPI documents that are named by URL.
-pub fn load(source: &Source) -> Result<Config, Invalid> {
+pub fn load(source: &Source) -> Result<Loaded, Invalid> {
     source.fetches.begin_load();
     let mut checker = Checker::new(source);
     let file = checker.parse();
@@ -122,14 +84,14 @@ pub fn load(source: &Source) -> Result<Config, Invalid> {
     match config {
         Some(config) if errors.is_empty() => {
             source.fetches.commit();
-            Ok(Config { warnings, files, ..config })
+            Ok(Loaded { config, warnings, files })
         }
         _ => Err(Invalid { errors, files }),
     }
 }
 
 fn check(file: format::File, checker: &mut Checker<'_>) -> Option<Config> {
-    let server = Server::check(file.server, checker);
+    let server = ServerSettings::check(file.server, checker);
     let providers = provider::check_all(file.providers, checker);
     let assets = assets::check_all(&file.endpoints, checker);
     let endpoints = endpoint::check_all(file.endpoints, &server, &providers, checker);
@@ -155,8 +117,6 @@ fn check(file: format::File, checker: &mut Checker<'_>) -> Option<Config> {
         endpoints,
         revoked: Arc::new(revoked),
         assets,
-        warnings: Vec::new(),
-        files: Stamps::default(),
     })
 }
 

@@ -2,36 +2,15 @@
 
 use std::collections::BTreeMap;
 use std::path::{Component, Path, PathBuf, absolute};
-use std::time::Duration;
 
 use rustix::fs::{Access, access};
 
 use super::checker::Checker;
-use super::format::{self, Sharing};
+use super::format;
 use super::problem::Key;
-use super::values::{Secret, SecretSource};
-
-/// Stands for the caller in `command`, `env` and `cwd`.
-pub const USER_PLACEHOLDER: &str = "{user}";
-
-#[derive(Clone, PartialEq)]
-pub struct Program {
-    pub recipe: Recipe,
-    pub idle_timeout: Duration,
-    pub max_processes: usize,
-}
-
-/// What a process is made from. When any of it changes, those that run are out of date.
-#[derive(Clone, PartialEq)]
-pub struct Recipe {
-    /// An absolute path, or a bare name for `PATH` to find.
-    pub executable: String,
-    pub arguments: Vec<String>,
-    pub env: BTreeMap<String, Secret>,
-    /// Absolute.
-    pub cwd: Option<String>,
-    pub sharing: Sharing,
-}
+use super::values::SecretSource;
+use crate::backends::stdio::{Program, Recipe, Sharing, USER_PLACEHOLDER};
+use crate::base::secret::Secret;
 
 impl Program {
     pub(super) fn check(file: &format::Upstream, key: &Key, checker: &mut Checker<'_>) -> Option<Self> {

@@ -1,94 +1,14 @@
 //! `[providers.NAME]`, with its kind's defaults filled in.
 
-use std::borrow::Cow;
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use serde_json::{Map, Value};
 
-use super::introspection::Introspection;
-use super::keys::Keys;
-use super::template::{ANY_TENANT, Template, preset_value};
-use super::token_shape::TokenShape;
-use super::{Checker, Claims, Key, Kind, format, rules};
-use crate::jose::Algorithm;
-
-/// OpenID Connect's scopes, which belong to no API and so take no prefix.
-pub const OPENID_SCOPES: [&str; 6] = ["openid", "profile", "email", "address", "phone", "offline_access"];
-
-pub struct Provider {
-    pub name: String,
-    pub kind: Kind,
-    /// With `tenants`, it holds `{tenantid}`.
-    pub issuer: String,
-    /// Empty for a provider with one issuer.
-    pub tenants: Vec<Tenant>,
-    pub authorization_server: Option<String>,
-    /// Members of its metadata that Doorward replaces, in a copy that it serves.
-    pub amendments: Option<Map<String, Value>>,
-    pub shape: TokenShape,
-    pub keys: Keys,
-    /// `None`: the endpoint's URL.
-    pub audiences: Option<Vec<String>>,
-    pub audience_claim: String,
-    pub algorithms: Vec<Algorithm>,
-    pub scope_claims: Vec<String>,
-    /// What clients should ask it for, whatever the rules say.
-    pub own_scopes: Vec<String>,
-    pub custom_scopes: bool,
-    scope_prefix: String,
-    /// Whether a token can hold the scopes that rules name.
-    pub carries_scopes: bool,
-    pub claims: Claims,
-    /// In seconds.
-    pub leeway: u64,
-    pub introspection: Option<Introspection>,
-    pub allow_http: bool,
-}
-
-/// A provider, as one endpoint accepts it.
-pub struct Accepted {
-    pub provider: Arc<Provider>,
-    /// Canonical, and never empty.
-    pub audiences: Vec<String>,
-}
-
-pub struct Tenant {
-    pub id: String,
-    pub issuer: String,
-}
-
-impl Provider {
-    /// Each `iss` that its tokens may have.
-    pub fn issuers(&self) -> impl Iterator<Item = &str> {
-        let only = self.tenants.is_empty().then_some(&*self.issuer);
-        self.tenants.iter().map(|tenant| &*tenant.issuer).chain(only)
-    }
-
-    pub fn issues_as(&self, issuer: &str) -> bool {
-        self.issuers().any(|own| own == issuer)
-    }
-
-    pub fn is_own_scope(&self, scope: &str) -> bool {
-        self.own_scopes.iter().any(|own| own == scope)
-    }
-
-    /// A scope as it is checked.
-    pub fn short_scope<'a>(&self, scope: &'a str) -> &'a str {
-        scope.strip_prefix(&self.scope_prefix).unwrap_or(scope)
-    }
-
-    /// A scope as a client must ask for it. `None` if this provider would refuse it.
-    pub fn advertised_scope<'a>(&self, scope: &'a str) -> Option<Cow<'a, str>> {
-        let askable = self.custom_scopes || self.is_own_scope(scope);
-        askable.then(|| self.long_scope(scope))
-    }
-
-    pub fn long_scope<'a>(&self, scope: &'a str) -> Cow<'a, str> {
-        let whole = scope.starts_with(&self.scope_prefix) || scope.contains("://") || OPENID_SCOPES.contains(&scope);
-        if whole { scope.into() } else { format!("{}{scope}", self.scope_prefix).into() }
-    }
-}
+use super::template::{Template, preset_value};
+use super::{Checker, Key, format};
+use crate::auth::identity::{ANY_TENANT, Claims, Introspection, Keys, Kind, Provider, Tenant, TokenShape};
+use crate::auth::policy::is_scope;
 
 pub(super) fn audiences(file: Option<Vec<String>>, key: &Key, checker: &mut Checker<'_>) -> Option<Vec<String>> {
     if file.as_ref().is_some_and(|all| all.is_empty() || all.iter().any(|it| it.trim().is_empty())) {
@@ -142,7 +62,7 @@ fn check(name: &str, mut file: format::Provider, key: &Key, checker: &mut Checke
     }
     let scope_prefix = file.scope_prefix.take().or_else(|| template.fill(preset.scope_prefix?, checker));
     let scope_prefix = scope_prefix.unwrap_or_default();
-    if !scope_prefix.is_empty() && !rules::is_scope(&scope_prefix) {
+    if !scope_prefix.is_empty() && !is_scope(&scope_prefix) {
         checker.error(&key.at("scope_prefix"), "may hold only visible ASCII, without quotes or backslashes");
     }
     let custom_scopes = file.custom_scopes.unwrap_or(preset.custom_scopes);

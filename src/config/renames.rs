@@ -2,8 +2,8 @@
 
 use std::collections::{HashMap, HashSet};
 
-use super::Patterns;
-use crate::openapi::Naming;
+use crate::auth::policy::Patterns;
+use crate::backends::rest::openapi::Naming;
 
 /// An error for each tool that one of `rules` misses and would have matched under another of its names.
 /// `before` are the API's tools in the config that is in use, and each of `rules` holds its own pattern.

@@ -1,128 +1,15 @@
 //! Rules, and how one is found for a name.
 
-use std::collections::{BTreeMap, HashMap, HashSet};
-use std::fmt;
+use std::collections::{BTreeMap, HashMap};
 
 use serde_json::Value;
 
-use super::arguments::ArgumentParts;
 use super::format::{self, SchemeType};
-use super::patterns::Patterns;
-use super::spelled::SpelledRules;
-use super::widgets::{self, Widget};
-use super::{Checker, Key, Rate};
-use crate::mcp::Inputs;
-use crate::mcp::uri;
-
-/// Everything that an endpoint's policy decides by.
-#[derive(Default)]
-pub struct Rules {
-    pub allow_anonymous: bool,
-    pub hide_forbidden: bool,
-    pub declared_schemes: bool,
-    /// Required of every token.
-    pub scopes: Vec<String>,
-    pub claims: Claims,
-    /// For each scope, all those that imply it.
-    pub implied_by: HashMap<String, Vec<String>>,
-    pub default: Rule,
-    pub tools: RuleSet,
-    pub prompts: RuleSet,
-    pub resources: RuleSet,
-    /// The same rules as `resources`, under their canonical URIs.
-    pub canonical_resources: RuleSet,
-    pub spelled_resources: SpelledRules,
-    /// The tools that Doorward serves itself.
-    pub local_tools: HashSet<String>,
-    /// What their schemas say.
-    pub local_inputs: HashMap<String, Inputs>,
-    /// Whether any rule has `arguments` or `set_arguments`.
-    pub has_argument_rules: bool,
-    /// The claims that a built-in tool shows.
-    pub shown_claims: Vec<String>,
-    /// For each of a widget's `uri::widget_keys`, the tools to which the config attaches it.
-    pub widget_tools: HashMap<String, Vec<String>>,
-    pub widgets: Vec<Widget>,
-}
-
-/// Each part may be absent, and is then looked for further on.
-#[derive(Clone, Debug, Default)]
-pub struct Rule {
-    /// As the audit log shows it: `tools.delete_*`, `default`.
-    pub name: String,
-    pub access: Option<Access>,
-    /// Whether `access` comes from an OpenAPI document.
-    pub access_is_declared: bool,
-    pub claims: Option<Claims>,
-    pub rate_limit: Option<Rate>,
-    /// Only tools are held to these.
-    pub arguments: ArgumentParts,
-}
-
-#[derive(Clone, Debug, PartialEq)]
-pub enum Access {
-    Deny,
-    /// Never empty. Any one suffices.
-    Schemes(Vec<Scheme>),
-}
-
-#[derive(Clone, Debug, PartialEq)]
-pub enum Scheme {
-    NoAuth,
-    OAuth2(Vec<String>),
-}
-
-/// Each claim's name, with the values of which it must equal or contain one.
-#[derive(Clone, Debug, Default)]
-pub struct Claims(pub Vec<(String, Vec<Value>)>);
-
-pub type RuleSet = Patterns<Rule>;
-
-impl Access {
-    pub fn schemes(&self) -> &[Scheme] {
-        match self {
-            Self::Deny => &[],
-            Self::Schemes(schemes) => schemes,
-        }
-    }
-
-    pub fn scopes(&self) -> impl Iterator<Item = &String> {
-        self.schemes().iter().filter_map(Scheme::scopes).flatten()
-    }
-}
-
-impl Scheme {
-    /// `None` for `noauth`.
-    pub fn scopes(&self) -> Option<&[String]> {
-        match self {
-            Self::NoAuth => None,
-            Self::OAuth2(scopes) => Some(scopes),
-        }
-    }
-}
-
-impl fmt::Display for Access {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let describe = |scheme: &Scheme| match scheme.scopes() {
-            None => "anyone".to_owned(),
-            Some([]) => "any valid token".to_owned(),
-            Some(scopes) => scopes.join(" + "),
-        };
-        match self {
-            Self::Deny => f.write_str("nobody"),
-            Self::Schemes(schemes) => f.write_str(&schemes.iter().map(describe).collect::<Vec<_>>().join(", or ")),
-        }
-    }
-}
-
-impl fmt::Display for Claims {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let describe = |(name, values): &(String, Vec<Value>)| {
-            format!("{name} = {}", values.iter().map(Value::to_string).collect::<Vec<_>>().join(" or "))
-        };
-        f.write_str(&self.0.iter().map(describe).collect::<Vec<_>>().join(", "))
-    }
-}
+use super::{Checker, Key, widgets};
+use crate::auth::identity::Claims;
+use crate::auth::policy::{Access, ArgumentParts, Rule, Rules, Scheme, is_scope};
+use crate::backends::local::Widget;
+use crate::protocol::mcp::uri;
 
 impl Claims {
     pub(super) fn check(file: format::Claims, key: &Key, checker: &mut Checker<'_>) -> Self {
@@ -185,25 +72,27 @@ impl Rules {
         rules
     }
 
-    /// Every rule, `default` included.
-    pub fn all(&self) -> impl Iterator<Item = &Rule> {
-        let sets = [&self.tools, &self.resources, &self.prompts];
-        sets.into_iter().flat_map(|set| set.entries().into_values()).chain([&self.default])
-    }
-
-    pub(super) fn add_widgets(&mut self, file: BTreeMap<String, format::Widget>, key: &Key, checker: &mut Checker<'_>) {
+    pub(super) fn add_widgets(
+        &mut self,
+        file: BTreeMap<String, format::Widget>,
+        key: &Key,
+        checker: &mut Checker<'_>,
+    ) -> Vec<Widget> {
+        let mut all = Vec::new();
         for (name, mut widget) in file {
             let key = key.at(&name);
             checker.name(&key, &name);
             let rule = self.rule(widget.take_rule(), &key, checker);
             let Some(widget) = widgets::check(name, widget, &key, checker) else { continue };
-            if self.widgets.iter().any(|other| other.uri == widget.uri) {
+            if self.widgets.iter().any(|other| other.uri == widget.at.uri) {
                 checker.error(&key.at("uri"), "another widget has this URI; give each its own");
             } else if rule.access.is_some() || rule.claims.is_some() || rule.rate_limit.is_some() {
-                self.add_resource(&widget.uri, rule, &key, checker);
+                self.add_resource(&widget.at.uri, rule, &key, checker);
             }
-            self.widgets.push(widget);
+            self.widgets.push(widget.at.clone());
+            all.push(widget);
         }
+        all
     }
 
     fn add_resource(&mut self, pattern: &str, rule: Rule, key: &Key, checker: &mut Checker<'_>) {
@@ -238,13 +127,6 @@ impl Rules {
             checker.warn(key, "has noauth, but an argument comes from a claim, so callers must sign in all the same");
         }
         rule
-    }
-
-    /// The arguments of `tool` that a rule checks or sets.
-    pub(super) fn ruled_arguments(&self, tool: &str) -> Vec<String> {
-        let all = || self.tools.matching(tool).chain([&self.default]).map(|rule| &rule.arguments);
-        let parts = [all().find_map(|it| it.checked.as_ref()), all().find_map(|it| it.set.as_ref())];
-        parts.into_iter().flatten().flat_map(|part| part.0.keys().cloned()).collect()
     }
 
     fn rule(&self, file: format::Rule, key: &Key, checker: &mut Checker<'_>) -> Rule {
@@ -287,11 +169,6 @@ impl Rules {
         };
         Access::Schemes(file.into_iter().map(scheme).collect())
     }
-}
-
-/// A `scope-token` of RFC 6749, section 3.3. It can stand in a quoted header parameter as it is.
-pub fn is_scope(text: &str) -> bool {
-    !text.is_empty() && text.bytes().all(|byte| byte.is_ascii_graphic() && !matches!(byte, b'"' | b'\\'))
 }
 
 /// A scope holds no space, so `"a b"` can only mean two.

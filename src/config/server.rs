@@ -2,63 +2,20 @@
 
 use std::net::SocketAddr;
 use std::num::NonZeroUsize;
-use std::time::Duration;
 
-use ipnet::IpNet;
-use rustls::pki_types::CertificateDer;
 use url::{Position, Url};
 
-use super::{Checker, Key, Secret, format};
-use crate::net::{self, Client, ProxyScope, Target};
+use super::{Checker, Key, format};
+use crate::base::net::{self};
+use crate::base::secret::Secret;
+use crate::gateway::ServerSettings;
 
 const HOST_ORIGINS: [&str; 4] =
     ["https://chatgpt.com", "https://chat.openai.com", "https://claude.ai", "https://claude.com"];
 const MIN_SECRET: usize = 32;
 const MAX_WORKERS: usize = 1024;
 
-pub struct Server {
-    /// Scheme, host and port of `public_url`.
-    pub origin: String,
-    /// The path of `public_url`: empty, or like `/team`.
-    pub prefix: String,
-    pub listen: SocketAddr,
-    pub admin_listen: Option<SocketAddr>,
-    /// `None` if the process is to make up its own.
-    pub secrets: Option<Vec<Secret>>,
-    allowed_origins: Vec<String>,
-    loopback_origins: bool,
-    pub workers: usize,
-    pub audit: bool,
-    pub openai_apps_challenge: Option<String>,
-    extra_roots: Vec<CertificateDer<'static>>,
-    proxy: ProxyScope,
-    pub trusted_proxies: Vec<IpNet>,
-    pub redis_url: Option<Secret>,
-    pub drain_timeout: Duration,
-    pub drain_delay: Duration,
-    pub max_request_size: usize,
-    pub max_response_size: usize,
-    pub max_buffered: usize,
-    pub max_connections: usize,
-    pub max_streams_per_caller: usize,
-}
-
-impl Server {
-    /// Without a trailing slash.
-    pub fn public_url(&self) -> String {
-        format!("{}{}", self.origin, self.prefix)
-    }
-
-    /// A new client that follows `ca_file` and `proxy`.
-    pub fn client(&self) -> Client {
-        Client::with_proxy(self.extra_roots.clone(), self.proxy)
-    }
-
-    pub fn allows_origin(&self, origin: &str) -> bool {
-        self.allowed_origins.iter().any(|allowed| allowed == "*" || allowed.eq_ignore_ascii_case(origin))
-            || self.loopback_origins && Target::parse(origin).is_ok_and(|origin| net::is_loopback(origin.url()))
-    }
-
+impl ServerSettings {
     pub(super) fn check(file: format::Server, checker: &mut Checker<'_>) -> Self {
         let key = |name| Key::root("server").at(name);
         let public = public_url(file.public_url.as_deref(), &key("public_url"), checker);

@@ -2,11 +2,9 @@
 
 use std::collections::BTreeMap;
 
-use super::{Checker, Key, Kind, format};
-use crate::net::Target;
-
-/// Stands for the tenant in an issuer, as in Entra's own metadata and keys.
-pub const ANY_TENANT: &str = "{tenantid}";
+use super::{Checker, Key, format};
+use crate::auth::identity::{ANY_TENANT, Kind};
+use crate::base::net::HttpUrl;
 
 pub(super) struct Template {
     pub kind: Kind,
@@ -83,9 +81,9 @@ impl Template {
 /// An address as people type it. Without a scheme it is https, or on loopback http.
 pub fn with_scheme(address: &str) -> String {
     let address = address.trim();
-    match Target::parse(&format!("http://{address}")) {
+    match HttpUrl::parse(&format!("http://{address}")) {
         _ if address.contains("://") => address.to_owned(),
-        Ok(target) if crate::net::is_loopback(target.url()) => format!("http://{address}"),
+        Ok(target) if crate::base::net::is_loopback(target.url()) => format!("http://{address}"),
         _ => format!("https://{address}"),
     }
 }
@@ -113,7 +111,7 @@ pub fn is_guid(text: &str) -> bool {
 
 fn domain_origin(domain: &str) -> Result<String, &'static str> {
     const SHAPE: &str = r#"expected a host name alone, such as "acme.us.auth0.com", with no path"#;
-    let target = Target::parse(with_scheme(domain).trim_end_matches('/')).map_err(|_| SHAPE)?;
+    let target = HttpUrl::parse(with_scheme(domain).trim_end_matches('/')).map_err(|_| SHAPE)?;
     let url = target.url();
     (url.path() == "/" && url.query().is_none()).then(|| url.origin().ascii_serialization()).ok_or(SHAPE)
 }

@@ -6,7 +6,8 @@ use http::HeaderName;
 use http::header::AUTHORIZATION;
 
 use super::template::Template;
-use super::{Checker, Key, Kind, format};
+use super::{Checker, Key, format};
+use crate::auth::identity::{Kind, ListFormat, TokenShape};
 
 /// Headers that Doorward reads, logs or passes on for another purpose, as it does `Mcp-*` and `Content-*`.
 const OTHER_USES: [&str; 15] = [
@@ -27,21 +28,6 @@ const OTHER_USES: [&str; 15] = [
     "x-forwarded-for",
 ];
 
-pub struct TokenShape {
-    /// Where they come bare, beside `Authorization`.
-    pub header: Option<HeaderName>,
-    /// Never empty. The first that has a value names the caller.
-    pub subject_claims: Vec<String>,
-    pub lists: BTreeMap<String, Listing>,
-    pub accept_id_tokens: bool,
-}
-
-/// How a claim becomes a list.
-pub enum Listing {
-    Keys,
-    SplitAt(String),
-}
-
 impl TokenShape {
     pub(super) fn check(
         file: &mut format::Provider,
@@ -51,9 +37,9 @@ impl TokenShape {
     ) -> Self {
         let preset = template.kind.preset();
         let of_kind = preset.keyed_claims.iter().filter_map(|name| template.fill(name, checker));
-        let mut lists: BTreeMap<_, _> = of_kind.map(|name| (name, Listing::Keys)).collect();
+        let mut lists: BTreeMap<_, _> = of_kind.map(|name| (name, ListFormat::Keys)).collect();
         for (name, how) in std::mem::take(&mut file.list_claims) {
-            let listing = checker.or_error(&key.at("list_claims").at(&name), Listing::parse(how));
+            let listing = checker.or_error(&key.at("list_claims").at(&name), ListFormat::parse(how));
             lists.extend(listing.map(|listing| (name, listing)));
         }
         let header = file.token_header.as_deref().or(preset.token_header);
@@ -67,7 +53,7 @@ impl TokenShape {
     }
 }
 
-impl Listing {
+impl ListFormat {
     fn parse(how: String) -> Result<Self, &'static str> {
         match how.as_str() {
             "keys" => Ok(Self::Keys),

@@ -6,30 +6,20 @@ use std::sync::Arc;
 use serde_json::{Map, Value, json};
 
 use super::apis::{ApiTool, Apis};
-use super::arguments::ArgumentParts;
-use super::format;
-use super::local_tool::{Backend, LocalTool};
-use super::problem::suggestion;
 use super::rules::check_pattern;
-use super::{Access, Checker, Credentials, Key, Rules, Scheme};
-use crate::mcp::{self, Inputs, uri};
-
-/// A tool that has more than a rule.
-#[derive(Default)]
-pub struct Tool {
-    /// Merged into its `_meta` when it is listed.
-    pub meta: Map<String, Value>,
-    /// Its `title`, `description` and `annotations`, merged into it when it is listed.
-    pub wording: Map<String, Value>,
-    pub local: Option<Arc<LocalTool>>,
-}
+use super::{Checker, Key, format};
+use crate::auth::policy::{Access, ArgumentParts, Rules, Scheme};
+use crate::backends::local::{LocalTool, ToolKind};
+use crate::backends::{CredentialSettings, Tool};
+use crate::base::spelling::suggestion;
+use crate::protocol::mcp::{self, Inputs, uri};
 
 /// Takes the tools out of `apis`.
 pub(super) fn check_all(
     file: BTreeMap<String, format::Tool>,
     apis: &mut Apis,
     rules: &mut Rules,
-    credentials: &Credentials,
+    credentials: &CredentialSettings,
     key: &Key,
     checker: &mut Checker<'_>,
 ) -> BTreeMap<String, Tool> {
@@ -63,7 +53,7 @@ pub(super) fn check_all(
     }
     for (name, mut local) in locals {
         guard(&name, &mut local, rules, &key.at(&name), checker);
-        if matches!(local.backend, Backend::Profile) {
+        if matches!(local.kind, ToolKind::Profile) {
             profile(&name, rules, &key.at(&name), checker);
         }
         rules.local_tools.insert(name.clone());
@@ -75,12 +65,12 @@ pub(super) fn check_all(
 /// Applies what `file` says of the API's tool of this name, if there is one.
 fn adjust_operation(name: &str, file: &mut format::Tool, apis: &mut Apis, key: &Key, checker: &mut Checker<'_>) {
     let (is_own, may_come) = (file.handler.is_some() || file.builtin.is_some(), apis.are_incomplete());
-    match apis.tools.get_mut(name).map(|it| &mut it.tool.backend) {
+    match apis.tools.get_mut(name).map(|it| &mut it.tool.kind) {
         Some(_) if is_own => {
             apis.tools.remove(name);
             apis.complain(key, "hides an API's tool of this name; rename this one, or give the API a prefix", checker);
         }
-        Some(Backend::Handler(handler)) => handler.route.allow_slashes = file.allow_slashes.take() == Some(true),
+        Some(ToolKind::Handler(handler)) => handler.route.allow_slashes = file.allow_slashes.take() == Some(true),
         None if may_come && !is_own => file.allow_slashes = None,
         None if apis.are_fetched && !is_own && file.allow_slashes.is_some() => {
             file.allow_slashes = None;
@@ -93,7 +83,7 @@ fn adjust_operation(name: &str, file: &mut format::Tool, apis: &mut Apis, key: &
 /// Tells a local tool which of its arguments a rule names, and the rules which it has.
 fn guard(name: &str, tool: &mut LocalTool, rules: &mut Rules, key: &Key, checker: &mut Checker<'_>) {
     let inputs = Inputs::of(&tool.listing["inputSchema"].to_string());
-    if let Backend::Handler(handler) = &mut tool.backend {
+    if let ToolKind::Handler(handler) = &mut tool.kind {
         handler.route.guarded = rules.ruled_arguments(name);
         let known: Vec<_> = inputs.names.iter().map(String::as_str).collect();
         let is_closed = handler.api.is_some() || tool.listing["inputSchema"]["additionalProperties"] == false;

@@ -2,10 +2,10 @@
 
 use super::checker::Checker;
 use super::format::{File, Provider, Server};
-use super::presets::Kind;
 use super::problem::Key;
 use super::source::Trial;
 use super::values::{Listen, SecretSource};
+use crate::auth::identity::Kind;
 
 /// What is taken out is never checked, so the demo needs none of its secrets.
 pub fn apply(trial: &Trial, mut file: File, checker: &mut Checker<'_>) -> File {

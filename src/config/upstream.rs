@@ -1,61 +1,20 @@
 //! `[endpoints.NAME.upstream]`: the MCP server behind an endpoint, at a URL or as a program.
 
-use std::fmt;
 use std::sync::Arc;
 use std::time::Duration;
 
-use http::HeaderMap;
-
 use super::checker::Checker;
-use super::credentials::Credentials;
-use super::exchange::TokenExchange;
-use super::format::{self, Sharing};
+use super::format;
 use super::forwarding::sticky_cookies;
 use super::problem::Key;
-use super::program::Program;
-use super::reserved;
-use crate::net::Target;
-
-#[derive(Clone, PartialEq)]
-pub struct Upstream {
-    pub transport: Transport,
-    pub timeout: Duration,
-    pub list_refresh: Duration,
-    pub list_max_stale: Duration,
-}
-
-#[derive(Clone, PartialEq)]
-pub enum Transport {
-    Http(Arc<Remote>),
-    Stdio(Arc<Program>),
-}
-
-/// A server on Streamable HTTP.
-#[derive(Clone, PartialEq)]
-pub struct Remote {
-    pub url: Target,
-    pub headers: HeaderMap,
-    pub sticky_cookies: Vec<String>,
-}
+use crate::backends::credentials::TokenExchange;
+use crate::backends::stdio::{Program, Sharing};
+use crate::backends::{CredentialSettings, Remote, Transport, Upstream};
 
 impl Upstream {
-    pub fn program(&self) -> Option<&Arc<Program>> {
-        match &self.transport {
-            Transport::Http(_) => None,
-            Transport::Stdio(program) => Some(program),
-        }
-    }
-
-    pub fn remote(&self) -> Option<&Remote> {
-        match &self.transport {
-            Transport::Http(remote) => Some(remote),
-            Transport::Stdio(_) => None,
-        }
-    }
-
     pub(super) fn check(
         file: format::Upstream,
-        credentials: &Credentials,
+        credentials: &CredentialSettings,
         key: &Key,
         checker: &mut Checker<'_>,
     ) -> Option<Self> {
@@ -94,19 +53,9 @@ pub(super) fn check_exchange(
     checker.error(&key.at("env"), why);
 }
 
-/// Its URL or its program, without the arguments, which may hold a secret.
-impl fmt::Display for Upstream {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match &self.transport {
-            Transport::Http(remote) => remote.url.fmt(f),
-            Transport::Stdio(program) => f.write_str(&program.recipe.executable),
-        }
-    }
-}
-
 fn transport(
     file: &format::Upstream,
-    credentials: &Credentials,
+    credentials: &CredentialSettings,
     key: &Key,
     checker: &mut Checker<'_>,
 ) -> Option<Transport> {
@@ -125,7 +74,7 @@ fn transport(
         (Some(url), None) => {
             refuse(&of_programs, "is for a program, and this upstream has a url; remove it");
             let headers = credentials.headers(&file.headers, &key.at("headers"), checker);
-            let configured = reserved::configured(credentials);
+            let configured = super::credentials::configured(credentials);
             let sticky_cookies =
                 sticky_cookies(&file.sticky_cookies, &headers, &configured, &key.at("sticky_cookies"), checker);
             let url = checker.url(&key.at("url"), url)?.of_upstream();

@@ -2,7 +2,6 @@
 
 use std::borrow::Cow;
 use std::collections::BTreeMap;
-use std::fmt;
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 use std::path::PathBuf;
 use std::time::Duration;
@@ -12,29 +11,11 @@ use schemars::{JsonSchema, Schema, SchemaGenerator, json_schema};
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
+use crate::auth::rate::Rate;
+
 /// Claim names, each with the value or values that it must equal or contain.
 pub type Claims = serde_json::Map<String, Value>;
 pub type Headers = BTreeMap<String, SecretSource>;
-
-/// Text that is never printed.
-#[derive(Clone, PartialEq)]
-pub struct Secret(String);
-
-impl Secret {
-    pub(super) fn new(text: &str) -> Self {
-        Self(text.to_owned())
-    }
-
-    pub fn expose(&self) -> &str {
-        &self.0
-    }
-}
-
-impl fmt::Debug for Secret {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str("(secret)")
-    }
-}
 
 #[derive(Deserialize)]
 #[serde(try_from = "Value")]
@@ -122,37 +103,6 @@ impl TryFrom<String> for Size {
     }
 }
 
-/// A rate such as "60/min", "10/s" or "5/10s": a bucket of that many calls, which refills evenly.
-#[derive(Clone, Copy, Debug, PartialEq, Deserialize, JsonSchema)]
-#[serde(try_from = "String")]
-pub struct Rate {
-    pub calls: u32,
-    pub per: Duration,
-}
-
-impl TryFrom<String> for Rate {
-    type Error = &'static str;
-
-    fn try_from(text: String) -> Result<Self, Self::Error> {
-        let parse = |(calls, per): (&str, &str)| {
-            let one = if per.trim().starts_with(|c: char| c.is_ascii_digit()) { "" } else { "1" };
-            let Span(per) = format!("{one}{}", per.trim().to_lowercase()).try_into().ok()?;
-            Some(Self { calls: calls.trim().parse().ok().filter(|calls| *calls > 0)?, per }).filter(|_| !per.is_zero())
-        };
-        text.split_once('/').and_then(parse).ok_or(r#"expected a rate above zero, such as "60/min" or "10/s""#)
-    }
-}
-
-impl fmt::Display for Rate {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match self.per.as_millis() {
-            1_000 => write!(f, "{}/s", self.calls),
-            60_000 => write!(f, "{}/min", self.calls),
-            _ => write!(f, "{}/{}", self.calls, humantime::format_duration(self.per)),
-        }
-    }
-}
-
 /// An address and a port, such as "127.0.0.1:8080".
 #[derive(Deserialize, Serialize, JsonSchema)]
 #[serde(try_from = "String")]
@@ -202,5 +152,18 @@ impl TryFrom<String> for Moment {
         let time = humantime::parse_rfc3339_weak(&text).ok();
         let since = time.and_then(|time| time.duration_since(std::time::UNIX_EPOCH).ok());
         since.map(|since| Self(since.as_secs())).ok_or(r#"expected "2030-01-31" or "2030-01-31T12:00:00Z", in UTC"#)
+    }
+}
+
+impl TryFrom<String> for Rate {
+    type Error = &'static str;
+
+    fn try_from(text: String) -> Result<Self, Self::Error> {
+        let parse = |(calls, per): (&str, &str)| {
+            let one = if per.trim().starts_with(|c: char| c.is_ascii_digit()) { "" } else { "1" };
+            let Span(per) = format!("{one}{}", per.trim().to_lowercase()).try_into().ok()?;
+            Some(Self { calls: calls.trim().parse().ok().filter(|calls| *calls > 0)?, per }).filter(|_| !per.is_zero())
+        };
+        text.split_once('/').and_then(parse).ok_or(r#"expected a rate above zero, such as "60/min" or "10/s""#)
     }
 }

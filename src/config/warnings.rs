@@ -2,7 +2,11 @@
 
 use std::collections::{BTreeSet, HashSet};
 
-use super::{Checker, Endpoint, Key};
+use super::{Checker, Key};
+use crate::auth::identity::Kind;
+use crate::auth::policy::Access;
+use crate::base::spelling::nearest;
+use crate::gateway::Endpoint;
 
 pub(super) fn check(endpoint: &Endpoint, checker: &mut Checker<'_>) {
     let key = &Key::root("endpoints").at(&endpoint.name);
@@ -15,18 +19,18 @@ pub(super) fn check(endpoint: &Endpoint, checker: &mut Checker<'_>) {
 }
 
 fn unsent_headers(endpoint: &Endpoint, key: &Key, checker: &mut Checker<'_>) {
-    let is_program = endpoint.upstream.as_ref().is_some_and(|upstream| upstream.program().is_some());
-    if !is_program || !endpoint.rules.local_tools.is_empty() {
+    let is_program = endpoint.backends.upstream.as_ref().is_some_and(|upstream| upstream.program().is_some());
+    if !is_program || !endpoint.auth.rules.local_tools.is_empty() {
         return;
     }
-    let credentials = &endpoint.credentials;
+    let credentials = &endpoint.backends.credentials;
     let keys =
         [("assertion", credentials.assertion.is_some()), ("forward_claims", !credentials.forward_claims.is_empty())];
     for (name, _) in keys.into_iter().filter(|(_, is_set)| *is_set) {
         let why = "goes into headers, and a program gets none; it finds its caller in DOORWARD_SUBJECT";
         checker.warn(&key.at(name), why);
     }
-    let forwarding = &endpoint.forwarding;
+    let forwarding = &endpoint.backends.forwarding;
     let keys = [("forward_headers", !forwarding.headers.is_empty()), ("forward_query", !forwarding.query.is_empty())];
     for (name, _) in keys.into_iter().filter(|(_, is_set)| *is_set) {
         checker.warn(&key.at(name), "does nothing, since a program gets no HTTP; remove it");
@@ -36,11 +40,11 @@ fn unsent_headers(endpoint: &Endpoint, key: &Key, checker: &mut Checker<'_>) {
 /// What is learnt of the upstream's tools holds for one set of forwarded values.
 fn changing_headers(endpoint: &Endpoint, key: &Key, checker: &mut Checker<'_>) {
     const MARKS: [&str; 7] = ["request-id", "correlation-id", "trace", "baggage", "b3", "idempotency", "nonce"];
-    let is_remote = endpoint.upstream.as_ref().is_some_and(|upstream| upstream.remote().is_some());
+    let is_remote = endpoint.backends.upstream.as_ref().is_some_and(|upstream| upstream.remote().is_some());
     let changes = |name: &&http::HeaderName| MARKS.iter().any(|mark| name.as_str().contains(mark));
-    let rules = &endpoint.rules;
-    let is_listed = is_remote && rules.declared_schemes && rules.default.access != Some(super::Access::Deny);
-    if let Some(name) = endpoint.forwarding.headers.iter().find(changes).filter(|_| is_listed) {
+    let rules = &endpoint.auth.rules;
+    let is_listed = is_remote && rules.declared_schemes && rules.default.access != Some(Access::Deny);
+    if let Some(name) = endpoint.backends.forwarding.headers.iter().find(changes).filter(|_| is_listed) {
         let why = format!(
             "{name} seems to change with each request, and each new value has the upstream's tools listed again; \
              remove it, or set upstream.declared_schemes = false and write the rules here"
@@ -50,19 +54,19 @@ fn changing_headers(endpoint: &Endpoint, key: &Key, checker: &mut Checker<'_>) {
 }
 
 fn providers(endpoint: &Endpoint, key: &Key, checker: &mut Checker<'_>) {
-    if !endpoint.offers_sign_in() {
+    if !endpoint.auth.offers_sign_in() {
         let why = "advertises no authorization server, so ChatGPT and Claude cannot sign in; only callers that bring \
                    their own token get in";
         checker.warn(key, why);
     }
-    for provider in endpoint.advertised().skip(1).filter(|provider| provider.amendments.is_some()) {
+    for provider in endpoint.auth.advertised().skip(1).filter(|provider| provider.amendments.is_some()) {
         let why = format!("only the first provider's metadata is amended; put {} first", provider.name);
         checker.warn(&key.at("providers"), why);
     }
-    let rules = &endpoint.rules;
+    let rules = &endpoint.auth.rules;
     let named: BTreeSet<_> =
         rules.all().flat_map(|rule| &rule.access).flat_map(|it| it.scopes()).chain(&rules.scopes).collect();
-    for provider in endpoint.providers.iter().map(|it| &it.provider).filter(|provider| !provider.carries_scopes) {
+    for provider in endpoint.auth.providers.iter().map(|it| &it.provider).filter(|provider| !provider.carries_scopes) {
         let preset = provider.kind.preset();
         let own = |scope: &String| provider.is_own_scope(scope);
         let implied = |scope: &String| rules.implied_by.get(scope).is_some_and(|holders| holders.iter().any(own));
@@ -86,7 +90,7 @@ fn shared_audiences(endpoint: &Endpoint, key: &Key, checker: &mut Checker<'_>) {
         // Supabase's, Keycloak's and Okta's, and Auth0's beside any API's.
         ["authenticated", "account", "api://default"].contains(&audience.as_str()) || audience.ends_with("/userinfo")
     };
-    for accepted in &endpoint.providers {
+    for accepted in &endpoint.auth.providers {
         if let Some(audience) = accepted.audiences.iter().find(is_shared) {
             let why = format!(
                 "provider {} puts {audience:?} in its tokens for other apps too, so this turns the audience check off; \
@@ -100,9 +104,9 @@ fn shared_audiences(endpoint: &Endpoint, key: &Key, checker: &mut Checker<'_>) {
 
 /// An id is unique only at its issuer.
 fn shared_subjects(endpoint: &Endpoint, key: &Key, checker: &mut Checker<'_>) {
-    let providers = endpoint.providers.iter().map(|it| &it.provider).filter(|it| it.kind != super::Kind::ApiKeys);
+    let providers = endpoint.auth.providers.iter().map(|it| &it.provider).filter(|it| it.kind != Kind::ApiKeys);
     let issuers: BTreeSet<_> = providers.map(|provider| &provider.issuer).collect();
-    let by_subject = endpoint.rules.all().find(|rule| rule.arguments.claims().any(|claim| claim == "sub"));
+    let by_subject = endpoint.auth.rules.all().find(|rule| rule.arguments.claims().any(|claim| claim == "sub"));
     if let Some(rule) = by_subject.filter(|_| issuers.len() > 1) {
         let why = format!(
             "{} takes an argument from `sub`, so users of two providers who have the same id reach the same data; \
@@ -117,9 +121,9 @@ fn shared_subjects(endpoint: &Endpoint, key: &Key, checker: &mut Checker<'_>) {
 
 /// Rules that protect nothing, and so leave their objects under a weaker one.
 fn idle_rules(endpoint: &Endpoint, key: &Key, checker: &mut Checker<'_>) {
-    let rules = &endpoint.rules;
+    let rules = &endpoint.auth.rules;
     let local = rules.local_tools.iter().flat_map(|name| rules.tools.matching(name));
-    let knows_all_tools = endpoint.upstream.is_none() && endpoint.knows_its_apis();
+    let knows_all_tools = endpoint.backends.upstream.is_none() && endpoint.backends.knows_its_apis();
     let local: HashSet<_> = local.map(|rule| &rule.name).collect();
     for (table, set) in [("tools", &rules.tools), ("resources", &rules.resources), ("prompts", &rules.prompts)] {
         for (name, rule) in set.entries().into_iter().filter(|(_, rule)| rule.name.starts_with(table)) {
@@ -129,7 +133,7 @@ fn idle_rules(endpoint: &Endpoint, key: &Key, checker: &mut Checker<'_>) {
                 && rule.rate_limit.is_none()
                 && !rule.arguments.is_written();
             // What it says of an API's tool counts only once the document has been read.
-            let may_have_more = endpoint.tools.contains_key(&name) || !endpoint.knows_its_apis();
+            let may_have_more = endpoint.backends.tools.contains_key(&name) || !endpoint.backends.knows_its_apis();
             let why = if name == "default" {
                 "is a rule for the one name \"default\"; for the default rule, move it up, to \
                  just under [endpoints.NAME]"
@@ -137,8 +141,12 @@ fn idle_rules(endpoint: &Endpoint, key: &Key, checker: &mut Checker<'_>) {
                 "is read as one name, not as a list or a regular expression; write a rule for each name or \"prefix*\""
             } else if is_empty && !(table == "tools" && may_have_more) {
                 "sets nothing; write scopes = [] for any valid token"
-            } else if table == "tools" && knows_all_tools && !local.contains(&rule.name) && !endpoint.apis.is_empty() {
-                let near = super::problem::nearest(&name, rules.local_tools.iter().map(String::as_str));
+            } else if table == "tools"
+                && knows_all_tools
+                && !local.contains(&rule.name)
+                && !endpoint.backends.apis.is_empty()
+            {
+                let near = nearest(&name, rules.local_tools.iter().map(String::as_str));
                 let fix = near.map_or("`doorward check` lists them".to_owned(), |it| format!("did you mean `{it}`?"));
                 &format!("matches none of the chosen operations' tools; {fix}")
             } else if table == "tools" && knows_all_tools && !local.contains(&rule.name) {

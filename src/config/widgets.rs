@@ -3,30 +3,10 @@
 use serde_json::{Map, Value, json};
 
 use super::{Checker, Key, format};
-use crate::cache::{digest, hex};
-use crate::mcp::uri::ResourceUri;
-
-const URI_START: &str = "ui://doorward/";
-const HASH_BYTES: usize = 6;
-
-pub struct Widget {
-    pub name: String,
-    pub uri: String,
-    pub html: String,
-    pub mime_type: String,
-    pub description: Option<String>,
-    /// For the list entry and the content alike.
-    pub meta: Value,
-}
-
-impl Widget {
-    /// Hosts cache a tool's widget URI, so the one of any earlier content still names this widget.
-    pub fn is_at(&self, uri: &str) -> bool {
-        let hash = || uri.strip_prefix(URI_START)?.strip_prefix(&self.name)?.strip_prefix('/')?.strip_suffix(".html");
-        uri == self.uri
-            || hash().is_some_and(|it| it.len() == 2 * HASH_BYTES && it.bytes().all(|b| b.is_ascii_hexdigit()))
-    }
-}
+use crate::auth::policy::WidgetUri;
+use crate::backends::local::Widget;
+use crate::base::crypto::digest;
+use crate::protocol::mcp::uri::ResourceUri;
 
 pub(super) fn check(name: String, file: format::Widget, key: &Key, checker: &mut Checker<'_>) -> Option<Widget> {
     let path = checker.or_error(&key.at("file"), file.file.as_ref().ok_or("is required: the widget's HTML file"))?;
@@ -39,12 +19,12 @@ pub(super) fn check(name: String, file: format::Widget, key: &Key, checker: &mut
     let mime_type = file.mime_type.unwrap_or_else(|| format::WIDGET_TYPE.to_owned());
     let uri = file.uri.unwrap_or_else(|| {
         let hash = digest(format!("{mime_type}\n{meta}\n{html}").as_bytes());
-        format!("{URI_START}{name}/{}.html", hex(&hash[..HASH_BYTES]))
+        WidgetUri::by_content(&name, &hash)
     });
     if !uri.starts_with("ui://") || uri.contains('*') || ResourceUri::parse(&uri).is_err() {
         checker.error(&key.at("uri"), r#"expected a URI such as "ui://widget/hello.html""#);
     }
-    Some(Widget { name, uri, html, mime_type, description: file.description, meta })
+    Some(Widget { at: WidgetUri { name, uri }, html, mime_type, description: file.description, meta })
 }
 
 /// The MCP Apps keys, and ChatGPT's aliases of them.

@@ -10,10 +10,10 @@ use http::header::ORIGIN;
 use super::audit::Item;
 use super::refusal::{Fault, Refusal};
 use super::route::Route;
-use crate::budget::Allowance;
-use crate::identity::{Caller, Occasion, Presented, Rejection, has_two_tokens};
-use crate::mcp::Call;
-use crate::policy::{Catalog, Cause, Denial, Permit, Policy};
+use crate::auth::identity::{Caller, Occasion, Presented, Rejection, has_two_tokens};
+use crate::auth::policy::{Cause, Denial, Permit, Policy, ToolList};
+use crate::base::budget::Allowance;
+use crate::protocol::mcp::Call;
 
 /// Why nobody was let in.
 pub enum Unidentified {
@@ -26,8 +26,8 @@ pub enum Unidentified {
 /// What is known of the upstream's tools.
 #[derive(Clone)]
 pub struct Lists {
-    pub own: Option<Arc<Catalog>>,
-    pub callers: Option<Arc<Catalog>>,
+    pub own: Option<Arc<ToolList>>,
+    pub callers: Option<Arc<ToolList>>,
 }
 
 pub struct Judged {
@@ -44,10 +44,10 @@ pub async fn identify(
 ) -> Result<Caller, Unidentified> {
     check_sender(route, address, headers).map_err(Unidentified::Barred)?;
     let (verifier, also) = (&route.service.verifier, route.resource.own_audience.as_deref());
-    let endpoint = &route.resource.endpoint;
-    match Presented::find(headers, &endpoint.credentials.token_headers) {
+    let endpoint = &route.service.endpoint;
+    match Presented::find(headers, &endpoint.backends.credentials.token_headers) {
         Some(presented) => verifier.verify(presented, also, occasion).await.map_err(Unidentified::BadToken),
-        None if endpoint.rules.allow_anonymous => Ok(Caller::ANONYMOUS),
+        None if endpoint.auth.rules.allow_anonymous => Ok(Caller::ANONYMOUS),
         None => Err(Unidentified::NoToken),
     }
 }
@@ -94,7 +94,7 @@ pub fn refusal_of(denial: Denial, caller: &Caller) -> Refusal {
 }
 
 fn check_sender(route: &Route, address: IpAddr, headers: &HeaderMap) -> Result<(), Fault> {
-    let networks = route.resource.endpoint.allowed_networks.as_ref();
+    let networks = route.service.endpoint.allowed_networks.as_ref();
     if networks.is_some_and(|networks| !networks.iter().any(|network| network.contains(&address))) {
         return Err(Fault::Network(address));
     }
@@ -102,7 +102,7 @@ fn check_sender(route: &Route, address: IpAddr, headers: &HeaderMap) -> Result<(
     if let Some(origin) = origins.find(|origin| !route.server().allows_origin(origin)) {
         return Err(Fault::Origin(origin.into_owned()));
     }
-    if has_two_tokens(headers, &route.resource.endpoint.credentials.token_headers) {
+    if has_two_tokens(headers, &route.service.endpoint.backends.credentials.token_headers) {
         return Err(Fault::TwoTokens);
     }
     Ok(())

@@ -4,13 +4,13 @@ use http::header::{ALLOW, CACHE_CONTROL, CONTENT_TYPE, RETRY_AFTER, WWW_AUTHENTI
 use http::{HeaderMap, HeaderName, HeaderValue, Response, StatusCode};
 use serde_json::{Value, json};
 
+use super::ChallengeStyle;
 use super::body::{Body, whole};
 use super::record::{Asked, Record};
 use super::refusal::{Details, Refusal};
 use super::route::Route;
-use crate::config::ChallengeStyle;
-use crate::mcp::sse::Event;
-use crate::mcp::{header, rpc};
+use crate::protocol::mcp::sse::Event;
+use crate::protocol::mcp::{header, rpc};
 
 const REQUEST_ID: HeaderName = HeaderName::from_static("x-request-id");
 
@@ -52,7 +52,7 @@ fn in_band(refusal: &Refusal, route: &Route, asked: &Asked) -> Option<String> {
 
 /// For a client that looks for it there.
 fn challenge_as_result(refusal: &Details, route: &Route, asked: &Asked) -> Option<Value> {
-    let is_wanted = match route.resource.endpoint.challenge {
+    let is_wanted = match route.service.endpoint.challenge {
         ChallengeStyle::Auto => asked.by_chatgpt,
         ChallengeStyle::Http => false,
         ChallengeStyle::InBand => true,

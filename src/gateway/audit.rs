@@ -3,12 +3,13 @@
 use std::fmt;
 use std::net::IpAddr;
 use std::sync::LazyLock;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
 
 use serde::{Serialize, Serializer};
 
-use crate::mcp::{Call, Method, Target};
-use crate::policy::Policy;
+use crate::auth::policy::Policy;
+use crate::protocol::mcp::{Call, Method, Target};
 
 const MAX_URI: usize = 1024;
 
@@ -92,7 +93,7 @@ impl Item {
 impl RequestId {
     /// Counts up from a random start, so that replicas do not collide.
     pub fn next() -> Self {
-        static NEXT: LazyLock<AtomicU64> = LazyLock::new(|| u64::from_le_bytes(crate::cache::random()).into());
+        static NEXT: LazyLock<AtomicU64> = LazyLock::new(|| u64::from_le_bytes(crate::base::crypto::random()).into());
         Self(NEXT.fetch_add(1, Relaxed))
     }
 }

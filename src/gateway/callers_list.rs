@@ -12,12 +12,12 @@ use super::admission::{Lists, refusal_of};
 use super::lookups::Listed;
 use super::refusal::{Fault, Refusal};
 use super::route::Route;
-use crate::budget::{Allowance, Stage};
-use crate::cache::{Digest, digest, hex, random};
-use crate::identity::Caller;
-use crate::mcp::{self, Call, List, Target, header};
-use crate::policy::{Catalog, Cause};
-use crate::upstream::{Answer, Awaited, Failure, Pages, Reading};
+use crate::auth::identity::Caller;
+use crate::auth::policy::{Cause, ToolList};
+use crate::backends::{Answer, Awaited, BackendError, Pages, Reading};
+use crate::base::budget::{Allowance, Stage};
+use crate::base::crypto::{Digest, digest, hex, random};
+use crate::protocol::mcp::{self, Call, List, Target, header};
 
 /// Of `_meta`, only these can bear on what a server lists.
 const META_KEPT: [&str; 3] = [mcp::META_REVISION, mcp::META_CAPABILITIES, "io.modelcontextprotocol/clientInfo"];
@@ -28,8 +28,8 @@ struct Inquiry {
     route: Arc<Route>,
     caller: Caller,
     /// Doorward's own list, if it was read under the call's view, and if it was not.
-    own: Option<Arc<Catalog>>,
-    of_other_view: Option<Arc<Catalog>>,
+    own: Option<Arc<ToolList>>,
+    of_other_view: Option<Arc<ToolList>>,
     /// Of the `tools/list`: the call's, but for those that are about the call itself.
     headers: HeaderMap,
     query: String,
@@ -77,7 +77,7 @@ pub async fn consult(
 }
 
 impl Inquiry {
-    fn new(route: Arc<Route>, caller: Caller, call: &Call, own: Option<Arc<Catalog>>) -> Self {
+    fn new(route: Arc<Route>, caller: Caller, call: &Call, own: Option<Arc<ToolList>>) -> Self {
         let (own, of_other_view) = if route.has_own_view(call) { (None, own) } else { (own, None) };
         let policy = route.resource.policy(own.as_deref());
         let targets = call.messages().iter().flat_map(|message| &message.targets);
@@ -89,7 +89,9 @@ impl Inquiry {
         let mut view = format!("{notices}\0{meta}\0{query}\0").into_bytes();
         view.extend(caller.identity().map_or([0; 32], |identity| identity.grant));
         // The sealed session id stands for the sticky cookies too.
-        for name in [header::SESSION, header::REVISION].iter().chain(&route.resource.endpoint.forwarding.headers) {
+        for name in
+            [header::SESSION, header::REVISION].iter().chain(&route.service.endpoint.backends.forwarding.headers)
+        {
             view.push(b'\n');
             for value in headers.get_all(name) {
                 view.push(b'\0');
@@ -100,7 +102,7 @@ impl Inquiry {
     }
 
     /// `None` unless each open name has been learnt lately.
-    fn recall(&self) -> Option<Catalog> {
+    fn recall(&self) -> Option<ToolList> {
         let mut known = self.known_already();
         for target in &self.open {
             let learnt = self.route.service.lookups.recall(&self.key(target))?;
@@ -110,9 +112,10 @@ impl Inquiry {
     }
 
     /// What `listed` says of the open names, and of no other.
-    fn learn(&self, listed: &Catalog) -> Result<Catalog, Cause> {
+    fn learn(&self, listed: &ToolList) -> Result<ToolList, Cause> {
         let (service, mut known) = (&self.route.service, self.known_already());
-        let lasts = service.endpoint.upstream.as_ref().map(|upstream| upstream.list_refresh).unwrap_or_default();
+        let lasts =
+            service.endpoint.backends.upstream.as_ref().map(|upstream| upstream.list_refresh).unwrap_or_default();
         for target in &self.open {
             if self.is_hidden(target, listed) {
                 return Err(if matches!(target, Target::Tool(_)) { Cause::UnknownTool } else { Cause::Denied });
@@ -122,7 +125,7 @@ impl Inquiry {
             known.copy_from(listed, &tools);
             // A tool that is refused as unknown is looked up anew, so it works as soon as it appears.
             let is_unknown = matches!(target, Target::Tool(name) if !listed.has(name));
-            if !is_unknown || service.endpoint.rules.default.access.is_some() {
+            if !is_unknown || service.endpoint.auth.rules.default.access.is_some() {
                 service.lookups.learn(self.key(target), Arc::new(learnt), lasts);
             }
         }
@@ -131,15 +134,15 @@ impl Inquiry {
 
     /// A client picks its view, and must not get `default` in place of a tool's schemes by picking one
     /// in which the tool is not listed. A server may run it all the same.
-    fn is_hidden(&self, target: &Target, listed: &Catalog) -> bool {
-        let shows = |list: &Catalog| self.tools_behind(target, list).iter().any(|tool| list.has(tool));
+    fn is_hidden(&self, target: &Target, listed: &ToolList) -> bool {
+        let shows = |list: &ToolList| self.tools_behind(target, list).iter().any(|tool| list.has(tool));
         let is_listed_elsewhere = self.of_other_view.as_deref().is_some_and(shows);
         is_listed_elsewhere && !shows(listed) && self.route.resource.policy(None).needs_catalog(target)
     }
 
     /// What Doorward's own list says of the rest. That list may be gone when the call is judged
     /// again, and its tools must not then pass for ones that the caller's list lacks.
-    fn known_already(&self) -> Catalog {
+    fn known_already(&self) -> ToolList {
         let mut known = self.empty_catalog();
         if let Some(own) = &self.own {
             let tools: Vec<_> = self.settled.iter().flat_map(|target| self.tools_behind(target, own)).collect();
@@ -151,7 +154,7 @@ impl Inquiry {
     async fn read(&self, allowance: &Allowance) -> Result<Listed, Refusal> {
         let room = self.route.room(allowance);
         let mut charge = allowance.nothing();
-        let mut pages = Pages::new(List::Tools, room.limit, self.empty_catalog(), Catalog::add_entry);
+        let mut pages = Pages::new(List::Tools, room.limit, self.empty_catalog(), ToolList::add_entry);
         let catalog = loop {
             let answer = self.ask(pages.params(), allowance).await?;
             // What is kept of a page is seldom larger than its text.
@@ -188,7 +191,7 @@ impl Inquiry {
         Ok(Answer { status: reply.status, text })
     }
 
-    fn tools_behind<'a>(&'a self, target: &'a Target, listed: &'a Catalog) -> Vec<&'a str> {
+    fn tools_behind<'a>(&'a self, target: &'a Target, listed: &'a ToolList) -> Vec<&'a str> {
         self.route.resource.policy(self.own.as_deref()).with_callers_list(Some(listed)).tools_behind(target)
     }
 
@@ -197,8 +200,8 @@ impl Inquiry {
         digest(&[&self.view, &kind[..], target.name().as_bytes()].concat())
     }
 
-    fn empty_catalog(&self) -> Catalog {
-        Catalog::new(&[], self.route.resource.endpoint.rules.allow_anonymous)
+    fn empty_catalog(&self) -> ToolList {
+        ToolList::new(&[], self.route.resource.endpoint.rules.allow_anonymous)
     }
 }
 
@@ -227,11 +230,12 @@ fn list_meta(call: &Call) -> Value {
 }
 
 /// What is about the caller is theirs to hear. The rest is an outage, and the call has not been sent.
-fn unread(failure: Failure) -> Refusal {
+fn unread(failure: BackendError) -> Refusal {
     match failure {
-        Failure::ForeignSession | Failure::SessionNeedsToken | Failure::Forbidden | Failure::Exchange(_) => {
-            failure.into()
-        }
+        BackendError::ForeignSession
+        | BackendError::SessionNeedsToken
+        | BackendError::Forbidden
+        | BackendError::Exchange(_) => failure.into(),
         _ => Refusal::of_lookup(&failure.to_string()),
     }
 }

@@ -15,12 +15,12 @@ use super::refusal::Refusal;
 use super::route::Route;
 use super::shaping::{self, Carrier, Shaped, Shaper};
 use super::stream::{Flow, Form, MAX_PIECE};
-use crate::budget::{Held, Stage};
-use crate::identity::Caller;
-use crate::mcp::sse::Event;
-use crate::mcp::{Call, header};
-use crate::net::NetError;
-use crate::upstream::{Awaited, Content, Failure, Reply, Room, Source};
+use crate::auth::identity::Caller;
+use crate::backends::{Awaited, BackendError, Content, Reply, ReplyBody, ReplyLimits};
+use crate::base::budget::{Held, Stage};
+use crate::base::net::NetError;
+use crate::protocol::mcp::sse::Event;
+use crate::protocol::mcp::{Call, header};
 
 pub enum Payload {
     Whole(Bytes),
@@ -32,7 +32,7 @@ pub async fn prepare(
     caller: &Caller,
     call: &Call,
     reply: Reply,
-    room: &Room,
+    room: &ReplyLimits,
     record: &mut Record,
 ) -> Result<Response<Payload>, Refusal> {
     let Reply { mut status, mut headers, content, trouble } = reply;
@@ -60,7 +60,7 @@ pub async fn prepare(
                 content => Box::pin(gather(route, call, content, room, record)).await?,
             };
             if let Some(mended) = shaping::inspect(&text, record).mended.filter(|_| status.is_success()) {
-                text = Held::new(mended, &room.allowance).await.map_err(Failure::from)?.into_bytes();
+                text = Held::new(mended, &room.allowance).await.map_err(BackendError::from)?.into_bytes();
             }
             if let Some(shaper) = shaper {
                 match Box::pin(shaper.shape(route, caller, Carrier::Json(text.clone()), room)).await? {
@@ -98,7 +98,7 @@ pub fn send(response: Response<Payload>, lease: Lease, mut record: Record) -> Re
         }
         Payload::Whole(start) => {
             head.headers.insert(CONTENT_LENGTH, start.len().into());
-            Flow::start(Form::Bytes { start, rest: Source::Ended }, lease, record)
+            Flow::start(Form::Bytes { start, rest: ReplyBody::Ended }, lease, record)
         }
         Payload::Flowing(form) => Flow::start(*form, lease, record),
     };
@@ -110,9 +110,9 @@ async fn gather(
     route: &Route,
     call: &Call,
     content: Content,
-    room: &Room,
+    room: &ReplyLimits,
     record: &mut Record,
-) -> Result<Bytes, Failure> {
+) -> Result<Bytes, BackendError> {
     let (service, started) = (&route.service, Instant::now());
     let requests = call.messages().iter().filter(|message| message.id.is_some());
     let awaited = if call.is_batch() { Awaited::Batch(requests.count()) } else { Awaited::One };
@@ -121,7 +121,7 @@ async fn gather(
     text.map_err(|_| NetError::Timeout(service.patience()))?
 }
 
-async fn as_event(message: Bytes, room: &Room) -> Result<Bytes, Failure> {
+async fn as_event(message: Bytes, room: &ReplyLimits) -> Result<Bytes, BackendError> {
     let size = message.len();
     let charge = room.allowance.charge(size, Stage::Reply).await?;
     let event = room.allowance.compute(size, move || Event::message(&String::from_utf8_lossy(&message))).await;

@@ -10,9 +10,9 @@ use hyper::body::{Body, Incoming};
 use tokio::time::timeout;
 
 use super::refusal::{Fault, Refusal};
-use crate::budget::{Allowance, Buffer, Charge, Stage};
-use crate::mcp::{Call, header};
-use crate::upstream::query;
+use crate::backends::query;
+use crate::base::budget::{Allowance, Buffer, Charge, Stage};
+use crate::protocol::mcp::{Call, header};
 
 const BODY_TIME: Duration = Duration::from_secs(30);
 const GLANCE_TIME: Duration = Duration::from_secs(1);

@@ -21,13 +21,13 @@ use super::record::Record;
 use super::refusal::{Fault, Refusal};
 use super::route::Route;
 use super::state::{Entry, Gateway, Phase, StreamPlace};
-use crate::budget::{Account, Allowance, Charge, Stage};
-use crate::cache::Digest;
-use crate::clock;
-use crate::identity::{Caller, Identity, Occasion, TokenError};
-use crate::mcp::Call;
-use crate::policy::{Catalog, Permit, Standing};
-use crate::upstream::query;
+use crate::auth::identity::{Caller, Identity, Occasion, TokenError};
+use crate::auth::policy::{Permit, Standing, ToolList};
+use crate::backends::query;
+use crate::base::budget::{Account, Allowance, Charge, Stage};
+use crate::base::clock;
+use crate::base::crypto::Digest;
+use crate::protocol::mcp::Call;
 
 /// How soon a listening stream learns of revocation at the provider.
 const RECHECK: Duration = Duration::from_secs(30);
@@ -53,7 +53,7 @@ struct Terms {
     standing: Standing,
     /// The arguments went with the body, so they hold only while their rules and claims stay the same.
     argument_grounds: Option<Digest>,
-    callers_list: Option<Arc<Catalog>>,
+    callers_list: Option<Arc<ToolList>>,
     _charge: Charge,
 }
 
@@ -80,7 +80,7 @@ impl Lease {
         if self.has_changed() {
             Box::pin(self.identify_again(call.headers())).await.map_err(|lapse| lapse.refusal)?;
         }
-        let forwarded = &self.route.resource.endpoint.forwarding.query;
+        let forwarded = &self.route.service.endpoint.backends.forwarding.query;
         let call = call.with_query(query::select(uri.query().unwrap_or_default(), forwarded).ok_or(Fault::LongQuery)?);
         let size = self.route.resource.policy(None).rewritten_size(self.who(), &call);
         let rewritten = self.allowance.charge(size, Stage::Request).await.map_err(|_| Fault::Crowded)?;

@@ -4,9 +4,9 @@ use std::net::IpAddr;
 
 use super::refusal::Fault;
 use super::route::Route;
-use crate::cache::{Digest, digest};
-use crate::config::Rate;
-use crate::identity::Caller;
+use crate::auth::identity::Caller;
+use crate::auth::rate::Rate;
+use crate::base::crypto::{Digest, digest};
 
 /// The user, or else the address. One IPv6 client has a whole /64.
 pub fn counted_as(caller: &Caller, address: IpAddr) -> Digest {

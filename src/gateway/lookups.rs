@@ -7,10 +7,10 @@ use tokio::sync::OnceCell;
 use tokio::time::{Instant, sleep_until};
 
 use super::refusal::Refusal;
-use crate::budget::Charge;
-use crate::cache::Digest;
-use crate::cache::table::{self, Table};
-use crate::policy::Catalog;
+use crate::auth::policy::ToolList;
+use crate::base::budget::Charge;
+use crate::base::cache::table::{self, Table};
+use crate::base::crypto::Digest;
 
 /// The least time from one of a caller's reads to their next.
 const GAP: Duration = Duration::from_millis(250);
@@ -26,7 +26,7 @@ pub struct Lookups {
 
 /// One caller's list, read whole.
 pub struct Listed {
-    pub catalog: Catalog,
+    pub catalog: ToolList,
     /// Whether it lacks something that the call it was read for names.
     pub is_miss: bool,
     pub _charge: Charge,
@@ -44,13 +44,13 @@ struct Asker {
 
 #[derive(Clone)]
 struct Learnt {
-    catalog: Arc<Catalog>,
+    catalog: Arc<ToolList>,
     until: Instant,
 }
 
 impl Default for Lookups {
     fn default() -> Self {
-        let weigh = |learnt: &Learnt| size_of::<Catalog>() + learnt.catalog.weight();
+        let weigh = |learnt: &Learnt| size_of::<ToolList>() + learnt.catalog.weight();
         Self { askers: table::by_count(MAX_ASKERS), learnt: table::by_bytes(LEARNT_BYTES, weigh) }
     }
 }
@@ -84,11 +84,11 @@ impl Lookups {
     }
 
     /// `key` stands for a view and one name.
-    pub fn recall(&self, key: &Digest) -> Option<Arc<Catalog>> {
+    pub fn recall(&self, key: &Digest) -> Option<Arc<ToolList>> {
         self.learnt.get(key).filter(|learnt| Instant::now() < learnt.until).map(|learnt| learnt.catalog)
     }
 
-    pub fn learn(&self, key: Digest, catalog: Arc<Catalog>, lasts: Duration) {
+    pub fn learn(&self, key: Digest, catalog: Arc<ToolList>, lasts: Duration) {
         let now = Instant::now();
         self.learnt.insert(key, Learnt { catalog, until: now.checked_add(lasts).unwrap_or(now) });
     }

@@ -23,12 +23,15 @@ mod record;
 mod refusal;
 mod route;
 mod rule_watch;
+pub mod server;
+mod settings;
 mod shaping;
 mod site;
 mod state;
 mod stream;
 #[cfg(test)]
 mod tests;
+pub mod traces;
 
 pub use body::{Body, whole};
 pub use inbound::Inbound;
@@ -36,3 +39,5 @@ pub use pipeline::serve;
 pub use route::Route;
 pub use site::Site;
 pub use state::Gateway;
+
+pub use settings::{Asset, ChallengeStyle, Config, Endpoint, ServerSettings};

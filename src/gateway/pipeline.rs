@@ -17,10 +17,10 @@ use super::refusal::{Fault, Refusal};
 use super::route::Route;
 use super::state::Entry;
 use super::{answer, limits};
-use crate::budget::{Account, Allowance};
-use crate::mcp::Method;
-use crate::mcp::header::Accept;
-use crate::policy::{Cause, Denial, Permit};
+use crate::auth::policy::{Cause, Denial, Permit};
+use crate::base::budget::{Account, Allowance};
+use crate::protocol::mcp::Method;
+use crate::protocol::mcp::header::Accept;
 
 /// A call is sent under the config that allowed it, so that it never meets half of each of two.
 struct Admitted {
@@ -30,7 +30,7 @@ struct Admitted {
 
 pub async fn serve(entry: Entry<'_>, inbound: &mut Inbound) -> Response<Body> {
     let (route, gateway) = (entry.route.clone(), entry.gateway);
-    let mut record = Record::begin(&route.service.ledger, inbound);
+    let mut record = Record::begin(&route.service.recorder, inbound);
     let mut lease = match Lease::begin(entry, inbound.address, &inbound.headers).await {
         Ok(lease) => lease,
         Err(why) => {
@@ -91,7 +91,7 @@ async fn admit(lease: &mut Lease, inbound: &mut Inbound, record: &mut Record) ->
         Ok(mut received) => {
             record.note(&received.call);
             if let Some(trace) = &mut record.trace {
-                let upstream = lease.route.resource.endpoint.upstream.as_ref();
+                let upstream = lease.route.service.endpoint.backends.upstream.as_ref();
                 let reads_headers = upstream.is_none_or(|upstream| upstream.program().is_none());
                 received.call = Box::pin(trace.follow(received.call, reads_headers, &lease.allowance)).await;
             }
@@ -101,7 +101,7 @@ async fn admit(lease: &mut Lease, inbound: &mut Inbound, record: &mut Record) ->
     };
     // Every client starts with a 401, and those behind one address must not use up each other's limit.
     let asks_to_sign_in = verdict.as_ref().is_err_and(|refusal| refusal.0.status == StatusCode::UNAUTHORIZED);
-    if let Some(rate) = lease.route.resource.endpoint.rate_limit.filter(|_| !asks_to_sign_in) {
+    if let Some(rate) = lease.route.service.endpoint.rate_limit.filter(|_| !asks_to_sign_in) {
         let calls = record.items.len().max(1) as u32;
         Box::pin(limits::count(&lease.route, lease.counted_as(), "endpoint", rate, calls)).await?;
     }

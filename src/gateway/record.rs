@@ -3,7 +3,8 @@
 
 use std::net::IpAddr;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::SeqCst;
 use std::time::{Duration, Instant, SystemTime};
 
 use http::header::USER_AGENT;
@@ -13,12 +14,12 @@ use prometheus::Histogram;
 use super::audit::{Item, Line, RequestId, Text};
 use super::inbound::Inbound;
 use super::refusal::{Outcome, Refusal};
-use crate::config::{Endpoint, Server};
-use crate::identity::Identity;
-use crate::mcp::header::Accept;
-use crate::mcp::{Call, Method};
-use crate::telemetry::{self, METRICS, shorten};
-use crate::traces::{Ending, Trace};
+use super::traces::{Ending, Trace};
+use super::{Endpoint, ServerSettings};
+use crate::auth::identity::Identity;
+use crate::base::telemetry::{self, METRICS, shorten};
+use crate::protocol::mcp::header::Accept;
+use crate::protocol::mcp::{Call, Method};
 
 const TRACEPARENT: HeaderName = HeaderName::from_static("traceparent");
 
@@ -37,7 +38,7 @@ pub struct Record {
     pub trace: Option<Box<Trace>>,
     /// What it becomes if it ends now.
     outcome: Outcome,
-    ledger: Arc<Ledger>,
+    recorder: Arc<Recorder>,
     address: IpAddr,
     trace_id: Option<[u8; 32]>,
     started: Instant,
@@ -49,7 +50,7 @@ pub struct Record {
 
 /// All that a record needs of its endpoint. A stream's record outlives reloads, and must not keep
 /// the rest of an old config at work.
-pub struct Ledger {
+pub struct Recorder {
     endpoint: String,
     upstream: Option<String>,
     audits: bool,
@@ -71,11 +72,11 @@ pub fn note_cut() {
     IS_CUTTING.store(true, SeqCst);
 }
 
-impl Ledger {
-    pub fn new(server: &Server, endpoint: &Endpoint) -> Self {
+impl Recorder {
+    pub fn new(server: &ServerSettings, endpoint: &Endpoint) -> Self {
         Self {
             endpoint: endpoint.name.clone(),
-            upstream: endpoint.upstream.as_ref().map(|upstream| upstream.to_string()),
+            upstream: endpoint.backends.upstream.as_ref().map(|upstream| upstream.to_string()),
             audits: server.audit,
             gateway_time: METRICS.gateway_time.with_label_values(&[&endpoint.name]),
             upstream_time: METRICS.upstream_time.with_label_values(&[&endpoint.name]),
@@ -84,7 +85,7 @@ impl Ledger {
 }
 
 impl Record {
-    pub(super) fn begin(ledger: &Arc<Ledger>, inbound: &Inbound) -> Self {
+    pub(super) fn begin(recorder: &Arc<Recorder>, inbound: &Inbound) -> Self {
         let headers = &inbound.headers;
         let by_chatgpt = headers.get(USER_AGENT).is_some_and(|agent| {
             agent.as_bytes().windows("openai-mcp".len()).any(|part| part.eq_ignore_ascii_case(b"openai-mcp"))
@@ -96,7 +97,7 @@ impl Record {
             status: None,
             outcome: Outcome::Cancelled,
             reason: None,
-            ledger: ledger.clone(),
+            recorder: recorder.clone(),
             address: inbound.address,
             trace_id: headers.get(TRACEPARENT).and_then(|parent| trace_id(parent.as_bytes())),
             started: Instant::now(),
@@ -121,9 +122,9 @@ impl Record {
 
     /// The reply starts.
     pub fn answered(&self) {
-        self.ledger.gateway_time.observe(self.started.elapsed().saturating_sub(self.waited).as_secs_f64());
+        self.recorder.gateway_time.observe(self.started.elapsed().saturating_sub(self.waited).as_secs_f64());
         if !self.waited.is_zero() {
-            self.ledger.upstream_time.observe(self.waited.as_secs_f64());
+            self.recorder.upstream_time.observe(self.waited.as_secs_f64());
         }
     }
 
@@ -138,12 +139,12 @@ impl Record {
         self.error_code = self.status.filter(|status| !status.is_success()).map(|_| refusal.code());
         let Refusal(refusal) = refusal;
         self.refusing_rule = refusal.rule;
-        let found = match (refusal.outcome, &self.ledger.upstream) {
+        let found = match (refusal.outcome, &self.recorder.upstream) {
             (Outcome::Failed, Some(upstream)) => format!("upstream {upstream}: {}", refusal.found),
             _ => refusal.found,
         };
         if refusal.outcome == Outcome::Refused {
-            METRICS.refusals.with_label_values(&[&self.ledger.endpoint, refusal.reason]).inc();
+            METRICS.refusals.with_label_values(&[&self.recorder.endpoint, refusal.reason]).inc();
         }
         self.end(refusal.outcome, refusal.reason, &found);
     }
@@ -157,7 +158,7 @@ impl Record {
 
     fn ending<'a>(&'a self, item: &'a Item) -> Ending<'a> {
         Ending {
-            endpoint: &self.ledger.endpoint,
+            endpoint: &self.recorder.endpoint,
             request_id: &self.id,
             address: self.address,
             tool: item.tool.as_deref(),
@@ -174,7 +175,7 @@ impl Record {
 
     fn end(&mut self, outcome: Outcome, reason: &'static str, found: &str) {
         (self.outcome, self.reason) = (outcome, Some(reason));
-        let (endpoint, request, rule) = (&self.ledger.endpoint, self.id, self.refusing_rule.as_deref());
+        let (endpoint, request, rule) = (&self.recorder.endpoint, self.id, self.refusing_rule.as_deref());
         let tool = self.items.first().and_then(|item| item.tool.as_deref()).map(shorten);
         let subject = self.identity.as_ref().map(|identity| shorten(&identity.subject));
         let (tool, subject) = (tool.as_deref(), subject.as_deref());
@@ -198,14 +199,14 @@ impl Drop for Record {
             (self.outcome, self.reason) = (Outcome::Cancelled, Some("shutdown"));
         }
         let (unread, mut trace) = ([Item::default()], self.trace.take());
-        let (endpoint, outcome) = (self.ledger.endpoint.as_str(), self.outcome.label());
+        let (endpoint, outcome) = (self.recorder.endpoint.as_str(), self.outcome.label());
         let items = if self.items.is_empty() { &unread[..] } else { &self.items };
         for (index, item) in items.iter().enumerate() {
             let trace_id = trace.as_mut().and_then(|trace| trace.end(index, &self.ending(item)));
             let method = item.method.map_or("unread", Method::label);
             let label = item.label.as_deref().or(item.tool.as_deref()).unwrap_or_default();
             METRICS.calls.with_label_values(&[endpoint, method, label, outcome]).inc();
-            if self.ledger.audits {
+            if self.recorder.audits {
                 let identity = self.identity.as_deref();
                 telemetry::audit(
                     identity.is_some(),

@@ -8,15 +8,14 @@ use std::time::Duration;
 
 use http::StatusCode;
 
-use crate::config::{Provider, Rate};
-use crate::identity::TokenError;
-use crate::mcp::{Malformed, rpc};
-use crate::net::NetError;
-use crate::oauth::Challenge;
-use crate::policy::{Cause, Denial, Unfit};
-use crate::stdio;
-use crate::telemetry::clip;
-use crate::upstream::{ExchangeError, Failure, query};
+use crate::auth::identity::{Provider, TokenError};
+use crate::auth::oauth::Challenge;
+use crate::auth::policy::{Cause, Denial, Unfit};
+use crate::auth::rate::Rate;
+use crate::backends::{BackendError, ExchangeError, query, stdio};
+use crate::base::net::NetError;
+use crate::base::telemetry::clip;
+use crate::protocol::mcp::{Malformed, rpc};
 
 /// When to ask again after a 503.
 const RETRY: Duration = Duration::from_secs(5);
@@ -245,55 +244,58 @@ impl From<Malformed> for Refusal {
     }
 }
 
-impl From<Failure> for Refusal {
-    fn from(failure: Failure) -> Self {
+impl From<BackendError> for Refusal {
+    fn from(failure: BackendError) -> Self {
         let new = |status, reason, message: &'static str| Self::new(status, reason, message, failure.to_string());
         let failed = |status, reason, message: Cow<'static, str>| {
             Self::new(status, reason, message, failure.to_string())
                 .with(|it| (it.outcome, it.code) = (Outcome::Failed, Some(rpc::INTERNAL_ERROR)))
         };
         match &failure {
-            Failure::MixedBatch => Self::new(400, "bad_request", failure.to_string(), failure.to_string())
+            BackendError::MixedBatch => Self::new(400, "bad_request", failure.to_string(), failure.to_string())
                 .with(|it| it.code = Some(rpc::INVALID_REQUEST)),
-            Failure::Forbidden => new(403, "upstream_refused", "The MCP server does not let this account do that")
+            BackendError::Forbidden => new(403, "upstream_refused", "The MCP server does not let this account do that")
                 .with(|it| it.outcome = Outcome::Failed),
             // The call may have run, so the client is not told to try again.
-            Failure::NoRoom(_) | Failure::Program(stdio::Failure::NoRoom(_)) => {
+            BackendError::NoRoom(_) | BackendError::Program(stdio::ProcessError::NoRoom(_)) => {
                 failed(502, "overloaded", "There was no room for the reply".into())
             }
-            Failure::Crowded => Fault::Crowded.into(),
-            Failure::ForeignSession => new(404, "unknown_session", "Session not found"),
-            Failure::SessionNeedsToken => {
+            BackendError::Crowded => Fault::Crowded.into(),
+            BackendError::ForeignSession => new(404, "unknown_session", "Session not found"),
+            BackendError::SessionNeedsToken => {
                 new(401, "no_token", "Sign in to continue").challenging(Challenge::SignIn { needs: Vec::new() })
             }
-            Failure::Exchange(ExchangeError::SignInAgain(_)) => {
+            BackendError::Exchange(ExchangeError::SignInAgain(_)) => {
                 new(401, "exchange_refused", "The session has ended; sign in again")
                     .challenging(Challenge::InvalidToken { needs: Vec::new() })
             }
-            Failure::Exchange(ExchangeError::NotConnected { told, .. }) => {
+            BackendError::Exchange(ExchangeError::NotConnected { told, .. }) => {
                 Self::new(403, "not_connected", told.clone(), failure.to_string()).with(|it| it.is_for_user = true)
             }
-            Failure::Exchange(ExchangeError::Refused(_)) => {
+            BackendError::Exchange(ExchangeError::Refused(_)) => {
                 failed(502, "exchange_failed", "The gateway's credentials were refused".into())
             }
-            Failure::Exchange(ExchangeError::Unavailable(_)) => {
+            BackendError::Exchange(ExchangeError::Unavailable(_)) => {
                 failed(503, "exchange_failed", "The identity provider is out of reach".into())
             }
-            Failure::Net(NetError::Timeout(_)) | Failure::Program(stdio::Failure::Timeout(_)) => {
+            BackendError::Net(NetError::Timeout(_)) | BackendError::Program(stdio::ProcessError::Timeout(_)) => {
                 failed(504, "upstream_timeout", "The MCP server did not answer in time".into())
             }
-            Failure::Net(NetError::TooLarge(limit)) | Failure::Program(stdio::Failure::LineTooLong(limit)) => failed(
+            BackendError::Net(NetError::TooLarge(limit))
+            | BackendError::Program(stdio::ProcessError::LineTooLong(limit)) => failed(
                 502,
                 "reply_too_large",
                 format!("The reply is larger than max_response_size, which is {limit} bytes").into(),
             ),
-            Failure::Net(_) => failed(502, BROKEN_CONNECTION, "The connection to the MCP server failed".into()),
-            Failure::Program(stdio::Failure::Busy(busy)) => {
+            BackendError::Net(_) => failed(502, BROKEN_CONNECTION, "The connection to the MCP server failed".into()),
+            BackendError::Program(stdio::ProcessError::Busy(busy)) => {
                 new(503, busy.reason(), "The MCP server cannot take the call just now")
                     .with(|it| it.retry_after = Some(busy.retry_after()))
             }
-            Failure::Program(_) => failed(502, "process_failed", format!("The MCP server failed: {failure}").into()),
-            Failure::Unauthorized(_) => {
+            BackendError::Program(_) => {
+                failed(502, "process_failed", format!("The MCP server failed: {failure}").into())
+            }
+            BackendError::Unauthorized(_) => {
                 failed(502, "upstream_refused", "The MCP server refused the gateway's credentials".into())
             }
             _ => failed(502, "upstream_error", "The MCP server gave no usable answer".into()),

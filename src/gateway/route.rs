@@ -7,17 +7,16 @@ use std::time::Duration;
 use prometheus::IntGauge;
 
 use super::lookups::Lookups;
-use super::record::Ledger;
+use super::record::Recorder;
 use super::rule_watch::RuleWatch;
-use crate::backend::Backend;
-use crate::budget::Allowance;
-use crate::config::{Endpoint, Server};
-use crate::identity::Verifier;
-use crate::mcp::{Call, Target};
-use crate::oauth::Resource;
-use crate::policy::{Catalog, Policy};
-use crate::rate::Limiter;
-use crate::upstream::{Lister, Room};
+use super::{Endpoint, ServerSettings};
+use crate::auth::identity::Verifier;
+use crate::auth::oauth::Resource;
+use crate::auth::policy::{Policy, ToolList};
+use crate::auth::rate::Limiter;
+use crate::backends::{Backend, Lister, ReplyLimits};
+use crate::base::budget::Allowance;
+use crate::protocol::mcp::{Call, Target};
 
 pub struct Route {
     pub resource: Resource,
@@ -28,7 +27,7 @@ pub struct Route {
 
 /// What an endpoint's routes share.
 pub(super) struct Service {
-    pub server: Arc<Server>,
+    pub server: Arc<ServerSettings>,
     pub endpoint: Arc<Endpoint>,
     pub verifier: Verifier,
     pub backend: Backend,
@@ -39,7 +38,7 @@ pub(super) struct Service {
     /// About what Doorward's own entries add to a list.
     pub local_entries_size: usize,
     pub limiter: Limiter,
-    pub ledger: Arc<Ledger>,
+    pub recorder: Arc<Recorder>,
     pub open_streams: IntGauge,
     pub quirks: Quirks,
 }
@@ -52,12 +51,12 @@ pub(super) struct Quirks {
 }
 
 impl Route {
-    pub fn server(&self) -> &Server {
+    pub fn server(&self) -> &ServerSettings {
         &self.service.server
     }
 
     /// Doorward's own list of the upstream's tools, unless it is missing. It never waits.
-    pub fn catalog(&self) -> Option<Arc<Catalog>> {
+    pub fn catalog(&self) -> Option<Arc<ToolList>> {
         self.service.lister.as_ref()?.own_list().usable()
     }
 
@@ -71,31 +70,32 @@ impl Route {
     /// Whether `call` takes a header or a parameter of its client's to the upstream. Doorward's own list
     /// was read without those, and the upstream may declare other schemes with them.
     pub(super) fn has_own_view(&self, call: &Call) -> bool {
-        let endpoint = &self.resource.endpoint;
-        let sends_header = endpoint.forwarding.headers.iter().any(|name| call.headers().contains_key(name));
-        (sends_header || !call.query().is_empty()) && endpoint.upstream.as_ref().is_some_and(|it| it.remote().is_some())
+        let endpoint = &self.service.endpoint;
+        let sends_header = endpoint.backends.forwarding.headers.iter().any(|name| call.headers().contains_key(name));
+        (sends_header || !call.query().is_empty())
+            && endpoint.backends.upstream.as_ref().is_some_and(|it| it.remote().is_some())
     }
 
     /// The policy for `call`, in which `own_list` counts only if it was read under the call's view.
-    pub(super) fn policy_for<'a>(&'a self, call: &Call, own_list: Option<&'a Catalog>) -> Policy<'a> {
+    pub(super) fn policy_for<'a>(&'a self, call: &Call, own_list: Option<&'a ToolList>) -> Policy<'a> {
         let policy = self.resource.policy(own_list);
         if self.has_own_view(call) { policy.without_own_list() } else { policy }
     }
 
     /// For what decides nothing: the scopes that are advertised, and the names in metrics.
-    pub fn last_catalog(&self) -> Option<Arc<Catalog>> {
+    pub fn last_catalog(&self) -> Option<Arc<ToolList>> {
         self.service.lister.as_ref()?.last_known()
     }
 
-    pub(super) fn room(&self, allowance: &Allowance) -> Room {
-        Room { allowance: allowance.clone(), limit: self.server().max_response_size }
+    pub(super) fn room(&self, allowance: &Allowance) -> ReplyLimits {
+        ReplyLimits { allowance: allowance.clone(), limit: self.server().max_response_size }
     }
 }
 
 impl Service {
     /// How long the rest of a reply may take, where it is no stream to the client.
     pub fn patience(&self) -> Duration {
-        self.endpoint.upstream.as_ref().map_or(Duration::ZERO, |upstream| upstream.timeout)
+        self.endpoint.backends.upstream.as_ref().map_or(Duration::ZERO, |upstream| upstream.timeout)
     }
 
     /// How long a call waits for its caller's own list.

@@ -4,10 +4,10 @@ use std::sync::Arc;
 
 use tokio::task::AbortHandle;
 
-use crate::budget::Allowance;
-use crate::config::Endpoint;
-use crate::policy::{Catalog, IdleRules};
-use crate::upstream::{Lister, OwnList};
+use super::Endpoint;
+use crate::auth::policy::{IdleRules, ToolList};
+use crate::backends::{Lister, OwnList};
+use crate::base::budget::Allowance;
 
 /// It speaks once for each config, and again when other rules are idle. It watches until it is dropped.
 pub struct RuleWatch(AbortHandle);
@@ -26,7 +26,7 @@ impl Drop for RuleWatch {
 
 async fn watch(endpoint: Arc<Endpoint>, lister: Arc<Lister>) {
     // The document's arrival is a reload, which starts another watch.
-    if !endpoint.knows_its_apis() {
+    if !endpoint.backends.knows_its_apis() {
         return;
     }
     let (mut reads, mut reported) = (lister.reads(), IdleRules::default());
@@ -41,11 +41,11 @@ async fn watch(endpoint: Arc<Endpoint>, lister: Arc<Lister>) {
     }
 }
 
-fn report(endpoint: &Endpoint, catalog: &Catalog, reported: &IdleRules) -> IdleRules {
-    let local = endpoint.rules.local_tools.iter().cloned();
+fn report(endpoint: &Endpoint, catalog: &ToolList, reported: &IdleRules) -> IdleRules {
+    let local = endpoint.auth.rules.local_tools.iter().cloned();
     let mut names: Vec<_> = catalog.names().map(str::to_owned).chain(local).collect();
     names.sort_unstable();
-    let idle = IdleRules::find(endpoint, &names);
+    let idle = IdleRules::find(&endpoint.auth.rules, &endpoint.toolsets, &names);
     if idle != *reported {
         match idle.describe(&names) {
             Some(text) => tracing::warn!("endpoint {}: {text}; {}", endpoint.name, IdleRules::FIX),

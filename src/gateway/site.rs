@@ -4,19 +4,20 @@ use std::collections::HashMap;
 use std::sync::Arc;
 
 use super::lookups::Lookups;
-use super::record::Ledger;
+use super::record::Recorder;
 use super::route::{Quirks, Route, Service};
 use super::rule_watch::RuleWatch;
-use crate::backend::Backend;
-use crate::budget::Budget;
-use crate::config::{Config, Endpoint, Patterns};
-use crate::identity::{Keyrings, Verifier};
-use crate::local;
-use crate::net::Client;
-use crate::oauth::{IssuerDocuments, Resource};
-use crate::rate::Limiter;
-use crate::telemetry::METRICS;
-use crate::upstream::{Lister, Listing, Presenter, Secrets, Way};
+use super::{Config, Endpoint};
+use crate::auth::identity::{Keyrings, Verifier};
+use crate::auth::oauth::IssuerDocuments;
+use crate::auth::policy::Patterns;
+use crate::auth::rate::Limiter;
+use crate::auth::seal::Secrets;
+use crate::backends::credentials::CredentialProvider;
+use crate::backends::{Backend, Context, Lister, Listing, Way, local};
+use crate::base::budget::Budget;
+use crate::base::net::Client;
+use crate::base::telemetry::METRICS;
 
 pub struct Site {
     pub config: Config,
@@ -46,16 +47,17 @@ impl Site {
                 earlier.map_or(&Keyrings::default(), |it| &it.keyrings),
             ),
             limiter,
-            secrets: Arc::new(Secrets::new(&server)),
+            secrets: Arc::new(Secrets::new(server.secrets.as_deref())),
             issuer_documents: IssuerDocuments::new(client.clone()),
             client,
             routes: HashMap::new(),
             config,
         };
+        let context = site.config.context(&site.secrets, &site.client, budget);
         for endpoint in site.config.endpoints.clone() {
             let before = earlier.and_then(|it| it.routes.get(&endpoint.path));
-            let way = Way::to(&site.config, &endpoint, budget, way_before(&endpoint.path));
-            let service = Arc::new(site.service(&endpoint, way, before.map(|route| &*route.service)));
+            let way = Way::to(&context, &endpoint.backends, way_before(&endpoint.path));
+            let service = Arc::new(site.service(&context, &endpoint, way, before.map(|route| &*route.service)));
             site.add(&service, None, endpoint.path.clone());
             for (name, toolset) in &endpoint.toolsets {
                 site.add(&service, Some(toolset), format!("{}/{name}", endpoint.path));
@@ -91,30 +93,36 @@ impl Site {
 
     fn add(&mut self, service: &Arc<Service>, toolset: Option<&Arc<Patterns>>, path: String) {
         for path in [format!("{path}/"), path] {
-            let resource = Resource::new(&service.server, &service.endpoint, toolset, &path);
+            let resource = service.server.resource(&service.endpoint, toolset, &path);
             self.routes.insert(path.clone(), Arc::new(Route { resource, path, service: service.clone() }));
         }
     }
 
-    fn service(&self, endpoint: &Arc<Endpoint>, way: Option<Way>, earlier: Option<&Service>) -> Service {
-        let (server, client, name) = (&self.config.server, &self.client, [&endpoint.name]);
-        let presenter =
-            Presenter::new(server, endpoint, &self.secrets, client, earlier.map(|it| &it.backend.presenter));
+    fn service(
+        &self,
+        context: &Context,
+        endpoint: &Arc<Endpoint>,
+        way: Option<Way>,
+        earlier: Option<&Service>,
+    ) -> Service {
+        let (server, name) = (&self.config.server, [&endpoint.name]);
+        let presenter = CredentialProvider::new(context, &endpoint.backends, earlier.map(|it| &it.backend.presenter));
         let earlier = earlier.and_then(|it| it.lister.as_ref());
-        let listed = endpoint.upstream.as_ref().zip(way.clone()).filter(|_| endpoint.rules.declared_schemes);
-        let listing = listed.map(|(upstream, way)| Listing::new(server, upstream, way, &presenter, client));
-        let lister = listing.map(|listing| Lister::start(endpoint, listing, earlier));
+        let listed =
+            endpoint.backends.upstream.as_ref().zip(way.clone()).filter(|_| endpoint.auth.rules.declared_schemes);
+        let listing = listed.map(|(upstream, way)| Listing::new(context, upstream, way, &presenter));
+        let lister = listing.map(|listing| Lister::start(&endpoint.backends, listing, earlier));
         Service {
             server: server.clone(),
             endpoint: endpoint.clone(),
-            verifier: Verifier::new(&self.config, endpoint, &self.keyrings),
+            verifier: Verifier::new(&endpoint.auth, &self.config.providers, &self.config.revoked, &self.keyrings),
             _rule_watch: lister.as_ref().map(|lister| RuleWatch::start(endpoint, lister)),
             lister,
             lookups: Lookups::default(),
-            local_entries_size: local::size_of_entries(endpoint),
-            backend: Backend::new(endpoint, way, presenter, &self.secrets, client),
+            local_entries_size: local::size_of_entries(&endpoint.backends),
+            backend: Backend::new(&endpoint.backends, way, presenter, context),
             limiter: self.limiter.clone(),
-            ledger: Arc::new(Ledger::new(server, endpoint)),
+            recorder: Arc::new(Recorder::new(server, endpoint)),
             open_streams: METRICS.open_streams.with_label_values(&name),
             quirks: Quirks::default(),
         }

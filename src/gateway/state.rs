@@ -7,14 +7,13 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError, Weak};
 use arc_swap::{ArcSwap, Guard};
 use tokio::sync::watch;
 
-use super::record;
 use super::refusal::Fault;
 use super::route::Route;
 use super::site::Site;
-use crate::budget::Budget;
-use crate::cache::Digest;
-use crate::config::Config;
-use crate::identity;
+use super::{Config, record};
+use crate::auth::identity;
+use crate::base::budget::Budget;
+use crate::base::crypto::Digest;
 
 pub struct Gateway {
     site: ArcSwap<Site>,

@@ -17,10 +17,10 @@ use super::record::Record;
 use super::refusal::Refusal;
 use super::route::Route;
 use super::shaping::{self, Carrier, Shaped, Shaper};
-use crate::budget::Held;
-use crate::mcp::sse::{Event, HEARTBEAT, Piece};
-use crate::net::NetError;
-use crate::upstream::{EventReader, Failure, Room, SMALL_REPLY, Source};
+use crate::backends::{BackendError, EventReader, ReplyBody, ReplyLimits, SMALL_REPLY};
+use crate::base::budget::Held;
+use crate::base::net::NetError;
+use crate::protocol::mcp::sse::{Event, HEARTBEAT, Piece};
 
 /// The most that is handed to the connection at once, and so can still go out after the lease has ended.
 pub const MAX_PIECE: usize = 32 * 1024;
@@ -37,7 +37,7 @@ pub struct Flow {
 }
 
 pub enum Form {
-    Bytes { start: Bytes, rest: Source },
+    Bytes { start: Bytes, rest: ReplyBody },
     Events(Events),
 }
 
@@ -59,7 +59,7 @@ enum Progress {
 }
 
 impl Form {
-    pub fn events(route: &Route, source: Source, shaper: Option<Shaper>, room: &Room) -> Self {
+    pub fn events(route: &Route, source: ReplyBody, shaper: Option<Shaper>, room: &ReplyLimits) -> Self {
         // An event that may hold a list is read whole. Any other may have any size, and a large one passes unread.
         let limit = if shaper.is_some() { room.limit } else { SMALL_REPLY };
         let (reader, open) = (EventReader::new(source, limit, &room.allowance), route.service.open_streams.clone());
@@ -154,12 +154,17 @@ impl Flow {
 
 impl Events {
     /// An event, a part of a large one, or a heartbeat.
-    async fn read(&mut self, lease: &mut Lease, room: &Room, record: &mut Record) -> Result<Option<Bytes>, Refusal> {
+    async fn read(
+        &mut self,
+        lease: &mut Lease,
+        room: &ReplyLimits,
+        record: &mut Record,
+    ) -> Result<Option<Bytes>, Refusal> {
         let mut heartbeat = Instant::now() + HEARTBEAT_EVERY;
         loop {
             let begins_event = !self.reader.is_mid_event();
             let ready = lease.during(pin!(self.reader.ready())).await?;
-            match ready.map_err(Failure::from)? {
+            match ready.map_err(BackendError::from)? {
                 Some(Piece::Event(event)) => return Box::pin(self.pass(event, lease, room, record)).await.map(Some),
                 Some(Piece::Overflow(part)) => {
                     if begins_event {
@@ -193,7 +198,7 @@ impl Events {
         &mut self,
         mut event: Event,
         lease: &mut Lease,
-        room: &Room,
+        room: &ReplyLimits,
         record: &mut Record,
     ) -> Result<Bytes, Refusal> {
         let (route, caller): (Arc<Route>, _) = (lease.route.clone(), lease.caller.clone());
@@ -228,10 +233,10 @@ impl Events {
         Ok(event.into_bytes())
     }
 
-    fn pass_unread(&mut self, part: Bytes, room: &Room) -> Result<Bytes, Refusal> {
+    fn pass_unread(&mut self, part: Bytes, room: &ReplyLimits) -> Result<Bytes, Refusal> {
         if self.shaper.is_some() {
             self.reader.abandon();
-            return Err(Failure::Net(NetError::TooLarge(room.limit)).into());
+            return Err(BackendError::Net(NetError::TooLarge(room.limit)).into());
         }
         if shaping::looks_like_answer(&part[..part.len().min(SMALL_REPLY)]) {
             self.progress = Progress::Answered;
@@ -246,7 +251,11 @@ impl Drop for Events {
     }
 }
 
-async fn read_bytes(source: &mut Source, patience: Duration, room: &Room) -> Result<Option<Bytes>, Failure> {
+async fn read_bytes(
+    source: &mut ReplyBody,
+    patience: Duration,
+    room: &ReplyLimits,
+) -> Result<Option<Bytes>, BackendError> {
     if source.has_ended() {
         return Ok(None);
     }

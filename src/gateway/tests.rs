@@ -7,13 +7,14 @@ use std::pin::pin;
 use http::header::AUTHORIZATION;
 use http::{HeaderMap, HeaderValue, Method, Uri};
 
+use super::Config;
 use super::inbound::{Inbound, Received};
 use super::lease::Lease;
 use super::record::Record;
 use super::state::Gateway;
-use crate::cache::{digest, hex};
-use crate::config::{self, Config, Source};
-use crate::mcp::Call;
+use crate::base::crypto::{digest, hex};
+use crate::config::{self, Source};
+use crate::protocol::mcp::Call;
 
 /// With an API key and a built-in tool, it needs no peer.
 fn config(more: &str) -> Config {
@@ -24,7 +25,7 @@ fn config(more: &str) -> Config {
         {more}",
         hex(&digest(b"dwk_ci"))
     );
-    config::load(&Source::from_text(Path::new("config.toml"), &text)).unwrap()
+    config::load(&Source::from_text(Path::new("config.toml"), &text)).unwrap().config
 }
 
 #[tokio::test]
@@ -36,7 +37,7 @@ async fn work_that_ends_together_with_a_change_is_judged_by_that_change() {
         let address = Ipv4Addr::LOCALHOST.into();
         let inbound = Inbound { method: Method::POST, uri: Uri::default(), headers, address, body: None };
         let mut lease = Lease::begin(gateway.enter("/mcp").unwrap(), address, &inbound.headers).await.ok().unwrap();
-        let mut record = Record::begin(&lease.route.service.ledger, &inbound);
+        let mut record = Record::begin(&lease.route.service.recorder, &inbound);
         let call = Call::post(inbound.headers, CALL.into()).unwrap();
         let received = Received { call, uri: inbound.uri, charge: lease.allowance.nothing() };
         assert!(lease.admit(received, &mut record).await.is_ok());

@@ -8,8 +8,11 @@ use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value};
 
 use super::defaults::{Count, Seconds, Switch, Timeout};
-use super::provider::AuthMethod;
-use crate::config::values::{Claims, Headers, Network, Rate, SecretSource};
+use crate::auth::identity::AuthMethod;
+use crate::auth::rate::Rate;
+use crate::backends::stdio::Sharing;
+use crate::config::values::{Claims, Headers, Network, SecretSource};
+use crate::gateway::ChallengeStyle;
 
 pub const PATH: &str = "/mcp";
 pub const ASSERTION_HEADER: &str = "X-Auth-Assertion";
@@ -115,15 +118,6 @@ pub struct Upstream {
     pub list_max_stale: Seconds<3600>,
 }
 
-/// Whether each caller gets a process of the program, or all share one. Default: "per-user".
-#[derive(Clone, Copy, Default, PartialEq, Deserialize, JsonSchema)]
-#[serde(rename_all = "kebab-case")]
-pub enum Sharing {
-    #[default]
-    PerUser,
-    Shared,
-}
-
 /// A REST API, described by an OpenAPI 3.0 or 3.1 document.
 #[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
@@ -200,16 +194,6 @@ pub enum GrantName {
     OnBehalfOf,
     Auth0Vault,
     WorkosPipes,
-}
-
-/// How a tool call is asked to sign in. auto is in-band for ChatGPT and HTTP for the rest.
-#[derive(Clone, Copy, Default, Deserialize, Serialize, JsonSchema)]
-#[serde(rename_all = "kebab-case")]
-pub enum ChallengeStyle {
-    #[default]
-    Auto,
-    Http,
-    InBand,
 }
 
 /// Declares a table that holds a rule's keys beside its own. serde's `flatten` would lose the

@@ -4,12 +4,12 @@ use std::collections::BTreeMap;
 use std::path::PathBuf;
 
 use schemars::JsonSchema;
-use serde::{Deserialize, Serialize};
+use serde::Deserialize;
 
 use super::defaults::Seconds;
-use crate::config::presets::Kind;
+use crate::auth::identity::{AuthMethod, Kind};
 use crate::config::values::{Claims, Moment, SecretSource, Span};
-use crate::jose::Algorithm;
+use crate::protocol::jose::Algorithm;
 
 pub const AUDIENCE_CLAIM: &str = "aud";
 pub const SCOPE_CLAIMS: [&str; 2] = ["scope", "scp"];
@@ -118,13 +118,4 @@ pub struct Introspection {
     /// How long an active answer is kept.
     #[serde(default)]
     pub cache: IntrospectionCache,
-}
-
-/// Where the client's id and secret go: HTTP Basic, or the form.
-#[derive(Clone, Copy, Default, PartialEq, Deserialize, Serialize, JsonSchema)]
-#[serde(rename_all = "kebab-case")]
-pub enum AuthMethod {
-    #[default]
-    Basic,
-    Post,
 }

@@ -8,11 +8,11 @@ use bytes::Bytes;
 use memchr::memmem::Finder;
 use serde::de::{DeserializeSeed, Deserializer, IgnoredAny, MapAccess, Visitor};
 
+use crate::backends::SMALL_REPLY;
 use crate::gateway::record::Record;
-use crate::mcp::json::Object;
-use crate::mcp::rpc;
-use crate::mcp::sse::Event;
-use crate::upstream::SMALL_REPLY;
+use crate::protocol::mcp::json::Object;
+use crate::protocol::mcp::rpc;
+use crate::protocol::mcp::sse::Event;
 
 const CHALLENGE: &str = "mcp/www_authenticate";
 

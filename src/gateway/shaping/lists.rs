@@ -3,20 +3,20 @@
 use serde_json::{Map, Value};
 
 use super::schema::without_argument;
+use crate::auth::identity::{Caller, Identity};
+use crate::auth::policy::{ArgumentRule, Cause, Policy, ToolList};
+use crate::backends::local::widget_listing;
+use crate::base::telemetry::clip;
 use crate::gateway::route::{Quirks, Route};
-use crate::identity::{Caller, Identity};
-use crate::local::widget_listing;
-use crate::mcp::json::{self, Object};
-use crate::mcp::uri::ResourceUri;
-use crate::mcp::{Call, List, Target};
-use crate::policy::{ArgumentRule, Catalog, Cause, Policy};
-use crate::telemetry::clip;
+use crate::protocol::mcp::json::{self, Object};
+use crate::protocol::mcp::uri::ResourceUri;
+use crate::protocol::mcp::{Call, List, Target};
 
 const MAX_WARNINGS: usize = 10;
 
 pub struct Pass<'a> {
     route: &'a Route,
-    own_list: Option<&'a Catalog>,
+    own_list: Option<&'a ToolList>,
     policy: Policy<'a>,
     who: Option<&'a Identity>,
     /// Whether the page was asked for with forwarded values, so that `own_list` says nothing of its tools.
@@ -48,7 +48,7 @@ enum Origin {
 }
 
 impl<'a> Pass<'a> {
-    pub fn new(route: &'a Route, own_list: Option<&'a Catalog>, caller: &'a Caller, call: &Call) -> Self {
+    pub fn new(route: &'a Route, own_list: Option<&'a ToolList>, caller: &'a Caller, call: &Call) -> Self {
         let (policy, who) = (route.resource.policy(own_list).without_lookups(), caller.identity().map(|it| &**it));
         Self { route, own_list, policy, who, has_own_view: route.has_own_view(call), findings: Findings::default() }
     }
@@ -63,11 +63,11 @@ impl<'a> Pass<'a> {
 
     /// Whether everyone gets what this caller gets.
     pub fn is_public(&self) -> bool {
-        let endpoint = &self.route.resource.endpoint;
+        let endpoint = &self.route.service.endpoint;
         self.who.is_none()
-            && !endpoint.rules.hide_forbidden
+            && !endpoint.auth.rules.hide_forbidden
             && endpoint.allowed_networks.is_none()
-            && endpoint.forwarding.headers.is_empty()
+            && endpoint.backends.forwarding.headers.is_empty()
     }
 
     /// Whether Doorward adds the capability that `list` belongs to.
@@ -122,10 +122,12 @@ impl<'a> Pass<'a> {
     }
 
     fn local_entries(&self, list: List) -> Vec<String> {
-        let endpoint = &self.route.resource.endpoint;
+        let endpoint = &self.route.service.endpoint;
         match list {
-            List::Tools => endpoint.tools.values().flat_map(|it| &it.local).map(|it| it.listing.to_string()).collect(),
-            List::Resources => endpoint.rules.widgets.iter().map(|it| widget_listing(it).to_string()).collect(),
+            List::Tools => {
+                endpoint.backends.tools.values().flat_map(|it| &it.local).map(|it| it.listing.to_string()).collect()
+            }
+            List::Resources => endpoint.backends.widgets.iter().map(|it| widget_listing(it).to_string()).collect(),
             List::Templates | List::Prompts => Vec::new(),
         }
     }
@@ -146,7 +148,7 @@ impl<'a> Pass<'a> {
     /// The entry with the schemes that a call would be held to. `None` if it is not shown.
     fn tool(&mut self, target: &Target, text: &str, mut entry: Object<'_>) -> Option<String> {
         // This page is the caller's own list, which decides where Doorward's is silent.
-        let mut callers_list = Catalog::new(&[], self.policy.rules.allow_anonymous);
+        let mut callers_list = ToolList::new(&[], self.policy.rules.allow_anonymous);
         if self.policy.needs_catalog(target) {
             callers_list.add_entry(text);
             if !self.has_own_view {
@@ -160,7 +162,7 @@ impl<'a> Pass<'a> {
         let requirement = policy.tool(target.name()).ok().filter(|_| self.shows(policy, target))?;
 
         let schemes = self.route.resource.listed_schemes(requirement.access.value).to_string();
-        let configured = self.route.resource.endpoint.tools.get(target.name());
+        let configured = self.route.service.endpoint.backends.tools.get(target.name());
         if let Some(tool) = configured {
             merge(&mut entry, &tool.wording);
         }

@@ -8,12 +8,11 @@ use serde_json::Value;
 
 use super::lists::{Locals, Pass, TooLarge};
 use super::splicer::Splicer;
-use crate::local;
-use crate::mcp::json::{self, Object};
-use crate::mcp::{Call, List, Message, Method, rpc};
-use crate::upstream::Failure;
+use crate::backends::{BackendError, local};
+use crate::protocol::mcp::json::{self, Object};
+use crate::protocol::mcp::{Call, List, Message, Method, rpc};
 
-pub const UNREADABLE: Failure = Failure::Garbage("a message is not valid JSON, or repeats a key");
+pub const UNREADABLE: BackendError = BackendError::Garbage("a message is not valid JSON, or repeats a key");
 
 pub enum Unshapely {
     Unreadable,

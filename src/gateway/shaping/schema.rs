@@ -1,7 +1,7 @@
 //! Takes the arguments that Doorward sets out of a listed tool's schema, so that no model is asked for them.
 
-use crate::mcp::arguments::splits;
-use crate::mcp::json::{self, Object};
+use crate::protocol::mcp::arguments::splits;
+use crate::protocol::mcp::json::{self, Object};
 
 /// A schema may refer to itself, and to one part from many places.
 const MAX_STEPS: usize = 200;

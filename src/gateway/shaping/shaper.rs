@@ -6,16 +6,16 @@ use bytes::Bytes;
 
 use super::lists::{Findings, Pass};
 use super::results::{self, Unshapely};
-use crate::budget::{Held, Stage};
+use crate::auth::identity::Caller;
+use crate::auth::policy::ToolList;
+use crate::backends::{BackendError, OwnList, ReplyLimits};
+use crate::base::budget::{Held, Stage};
+use crate::base::net::NetError;
+use crate::base::telemetry::may_log;
 use crate::gateway::refusal::Refusal;
 use crate::gateway::route::Route;
-use crate::identity::Caller;
-use crate::mcp::sse::Event;
-use crate::mcp::{Call, Method, header};
-use crate::net::NetError;
-use crate::policy::Catalog;
-use crate::telemetry::may_log;
-use crate::upstream::{Failure, OwnList, Room};
+use crate::protocol::mcp::sse::Event;
+use crate::protocol::mcp::{Call, Method, header};
 
 /// For the replies to one call.
 pub struct Shaper {
@@ -62,12 +62,15 @@ impl Shaper {
         route: &Arc<Route>,
         caller: &Caller,
         carrier: Carrier,
-        room: &Room,
+        room: &ReplyLimits,
     ) -> Result<Shaped, Refusal> {
         // An event's data is shaped first, and then copied into a new event.
         let copies = if matches!(carrier, Carrier::Event(_)) { 2 } else { 1 };
-        let charge =
-            room.allowance.charge(copies * self.size(route, &carrier), Stage::Reply).await.map_err(Failure::from)?;
+        let charge = room
+            .allowance
+            .charge(copies * self.size(route, &carrier), Stage::Reply)
+            .await
+            .map_err(BackendError::from)?;
         let catalog = route.catalog();
         let mut attempt = self.attempt(route, caller, &carrier, catalog.clone(), room).await;
         if attempt.findings.used_catalog
@@ -77,15 +80,15 @@ impl Shaper {
             attempt = self.attempt(route, caller, &carrier, Some(newer), room).await;
         }
         for warning in attempt.findings.warnings.iter().filter(|_| may_log()) {
-            tracing::warn!(endpoint = %route.resource.endpoint.name, "{warning}");
+            tracing::warn!(endpoint = %route.service.endpoint.name, "{warning}");
         }
         match attempt.shaped {
             Ok(None) => Ok(Shaped::Unchanged),
             Ok(Some(shaped)) => {
-                Ok(Shaped::Changed(Held::under(shaped, charge).await.map_err(Failure::from)?.into_bytes()))
+                Ok(Shaped::Changed(Held::under(shaped, charge).await.map_err(BackendError::from)?.into_bytes()))
             }
             Err(Unshapely::Unreadable) => Ok(Shaped::Unreadable),
-            Err(Unshapely::TooLarge) => Err(Failure::Net(NetError::TooLarge(room.limit)).into()),
+            Err(Unshapely::TooLarge) => Err(BackendError::Net(NetError::TooLarge(room.limit)).into()),
         }
     }
 
@@ -101,12 +104,12 @@ impl Shaper {
         route: &Arc<Route>,
         caller: &Caller,
         carrier: &Carrier,
-        catalog: Option<Arc<Catalog>>,
-        room: &Room,
+        catalog: Option<Arc<ToolList>>,
+        room: &ReplyLimits,
     ) -> Attempt {
         // An entry costs far more than its bytes do to read, and local ones come on top of those that came.
-        let endpoint = &route.resource.endpoint;
-        let cost = 8 * self.size(route, carrier) + 2048 * endpoint.rules.local_tools.len();
+        let endpoint = &route.service.endpoint;
+        let cost = 8 * self.size(route, carrier) + 2048 * endpoint.auth.rules.local_tools.len();
         let (route, caller, carrier, call) = (route.clone(), caller.clone(), carrier.clone(), self.call.clone());
         let job = move || {
             let mut pass = Pass::new(&route, catalog.as_deref(), &caller, &call);
@@ -132,9 +135,9 @@ impl Carrier {
 }
 
 /// The caller's list may be newer than Doorward's own. `None` if `used` is the newest to be had.
-async fn newer_catalog(route: &Route, used: Option<&Arc<Catalog>>, findings: &Findings) -> Option<Arc<Catalog>> {
+async fn newer_catalog(route: &Route, used: Option<&Arc<ToolList>>, findings: &Findings) -> Option<Arc<ToolList>> {
     let lister = route.service.lister.as_ref()?;
-    let is_used = |catalog: &Arc<Catalog>| used.is_some_and(|used| Arc::ptr_eq(used, catalog));
+    let is_used = |catalog: &Arc<ToolList>| used.is_some_and(|used| Arc::ptr_eq(used, catalog));
     lister.settled().await;
     // One that is stale or missing is being asked for as often as it can be.
     if findings.catalog_differs && matches!(lister.own_list(), OwnList::Fresh(catalog) if is_used(&catalog)) {

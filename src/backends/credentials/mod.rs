@@ -1,0 +1,154 @@
+//! The headers that an upstream or a handler gets. They are built up from nothing, so the caller's
+//! token, cookies and any forged `X-Auth-*` cannot be among them.
+
+mod assertion;
+mod exchange;
+
+pub use assertion::{Asserter, Assertion};
+pub use exchange::{Exchanger, Grant, TokenExchange};
+
+use std::sync::Arc;
+
+use http::header::{AUTHORIZATION, USER_AGENT};
+use http::{HeaderMap, HeaderName, HeaderValue, StatusCode};
+
+use super::{BackendError, BackendSettings, ExchangeError};
+use crate::auth::identity::Presented;
+use crate::auth::policy::Permit;
+use crate::backends::Context;
+use crate::base::net::{AGENT, OutboundRequest};
+use crate::protocol::mcp::{Call, Method};
+use crate::protocol::reserved::is_reserved;
+
+pub struct CredentialProvider {
+    pub asserter: Option<Arc<Asserter>>,
+    exchanger: Option<Arc<Exchanger>>,
+    token_headers: Vec<HeaderName>,
+    forward_headers: Vec<HeaderName>,
+}
+
+/// All that is to be said of one call's caller.
+pub struct Credentials<'a> {
+    permit: &'a Permit,
+    forward_headers: &'a [HeaderName],
+    exchange: Option<Exchange<'a>>,
+    proofs: Vec<(HeaderName, HeaderValue)>,
+}
+
+struct Exchange<'a> {
+    exchanger: &'a Exchanger,
+    /// The only error here is that the user has not connected.
+    traded: Result<Arc<str>, ExchangeError>,
+}
+
+impl CredentialProvider {
+    pub fn new(context: &Context, endpoint: &BackendSettings, earlier: Option<&Self>) -> Self {
+        let earlier = earlier.and_then(|it| it.exchanger.as_ref());
+        Self {
+            asserter: Asserter::new(context, endpoint).map(Arc::new),
+            exchanger: endpoint
+                .credentials
+                .token_exchange
+                .as_ref()
+                .map(|it| Exchanger::new(it, &context.client, earlier)),
+            token_headers: endpoint.credentials.token_headers.clone(),
+            forward_headers: endpoint.forwarding.headers.clone(),
+        }
+    }
+
+    /// If the exchange fails, so does the call. But a user who has not connected an account may still look around.
+    pub async fn present<'a>(&'a self, permit: &'a Permit) -> Result<Credentials<'a>, BackendError> {
+        let mut credentials =
+            Credentials { permit, forward_headers: &self.forward_headers, exchange: None, proofs: Vec::new() };
+        let Some(caller) = permit.acting() else { return Ok(credentials) };
+        credentials.proofs.extend(self.asserter.as_ref().map(|asserter| asserter.about(caller)));
+        if let Some(exchanger) = self.exchanger.as_ref().filter(|exchanger| exchanger.serves(caller)) {
+            let own = Presented::find(permit.call().headers(), &self.token_headers).map_or(&[][..], |it| it.token);
+            let traded = Box::pin(exchanger.trade(caller, own)).await;
+            match &traded {
+                Ok(token) => credentials.proofs.extend(as_header(&exchanger.settings.header, token)),
+                // A list that was read without the token says nothing of the tools that the token opens.
+                Err(ExchangeError::NotConnected { .. }) if !permit.is_lookup() && only_looks_around(permit.call()) => {}
+                Err(error) => return Err(error.clone().into()),
+            }
+            credentials.exchange = Some(Exchange { exchanger, traded });
+        }
+        Ok(credentials)
+    }
+}
+
+impl Credentials<'_> {
+    /// The name and the value of the variable in which a child gets the caller's traded token.
+    pub fn variable(&self) -> Option<(&str, &str)> {
+        let Exchange { exchanger, traded } = self.exchange.as_ref()?;
+        Some((exchanger.settings.env.as_deref()?, traded.as_deref().ok()?))
+    }
+
+    /// The client's query parameters that are to be passed on.
+    pub fn query(&self) -> &str {
+        self.permit.call().query()
+    }
+
+    /// What to tell a user who has not connected an account, if the backend will not do without.
+    pub fn unconnected(&self) -> Option<BackendError> {
+        self.exchange.as_ref()?.traded.clone().err().map(BackendError::from)
+    }
+
+    /// Of the client's headers, trace context, language and `forward_headers` pass, and those for which `passes` holds.
+    /// A configured header replaces the client's, and a proof replaces either.
+    pub fn add_to(&self, request: &mut OutboundRequest<'_>, configured: &HeaderMap, passes: impl Fn(&str) -> bool) {
+        // A user who has not connected must not act under a fixed credential in the token's place.
+        let for_token = self.exchange.as_ref().map(|it| &it.exchanger.settings.header);
+        let is_proof =
+            |name: &HeaderName| for_token == Some(name) || self.proofs.iter().any(|(proof, _)| proof == name);
+        let is_free = |name: &HeaderName| !configured.contains_key(name) && !is_proof(name);
+        let passes = |name: &str| matches!(name, "traceparent" | "tracestate" | "accept-language") || passes(name);
+        // An API's header parameters are among `configured`, and may be spelled another way.
+        let is_forwarded =
+            |name: &HeaderName| self.forward_headers.contains(name) && !is_reserved(name, configured.keys());
+        let sent = self.permit.call().headers();
+        for (name, value) in
+            sent.iter().filter(|(name, _)| (passes(name.as_str()) || is_forwarded(name)) && is_free(name))
+        {
+            request.add(name, value);
+        }
+        if is_free(&USER_AGENT) && !(is_forwarded(&USER_AGENT) && sent.contains_key(USER_AGENT)) {
+            request.add(&USER_AGENT, &AGENT);
+        }
+        for (name, value) in configured.iter().filter(|(name, _)| !is_proof(name)) {
+            request.add(name, value);
+        }
+        for (name, value) in self.permit.acting().into_iter().flat_map(|caller| &caller.headers).chain(&self.proofs) {
+            request.add(name, value);
+        }
+    }
+
+    /// Notes how the backend took them. A traded token may be revoked before it expires, so after
+    /// a 401 the caller's next call gets a new one.
+    pub fn met(&self, status: StatusCode) {
+        if let (StatusCode::UNAUTHORIZED, Some(Exchange { exchanger, traded: Ok(_) }), Some(caller)) =
+            (status, &self.exchange, self.permit.acting())
+        {
+            exchanger.forget(caller);
+        }
+    }
+}
+
+fn as_header(name: &HeaderName, token: &str) -> Option<(HeaderName, HeaderValue)> {
+    let scheme = if name == AUTHORIZATION { "Bearer " } else { "" };
+    let mut value = HeaderValue::try_from(format!("{scheme}{token}")).ok()?;
+    value.set_sensitive(true);
+    Some((name.clone(), value))
+}
+
+/// Whether all that `call` does is keep up a connection, or list what there is.
+fn only_looks_around(call: &Call) -> bool {
+    use Method::*;
+    call.messages().iter().map(|message| message.method).all(|method| {
+        method.listens()
+            || matches!(
+                method,
+                Initialize | Discover | Ping | SetLogLevel | List(_) | Notification | Response | EndSession
+            )
+    })
+}

@@ -1,0 +1,74 @@
+//! Why an allowed call got no answer. `Display` is for the operator.
+
+use http::StatusCode;
+
+use super::stdio;
+use crate::base::budget::NoRoom;
+use crate::base::net::NetError;
+use crate::base::telemetry::clip;
+
+#[derive(Debug, thiserror::Error)]
+pub enum BackendError {
+    #[error(transparent)]
+    Net(#[from] NetError),
+    #[error(transparent)]
+    Program(#[from] stdio::ProcessError),
+    #[error(
+        "it answered {0} to Doorward's own credential; it never gets the caller's token, so check `headers`, \
+         `assertion` and `token_exchange`, or turn off its own sign-in"
+    )]
+    Unauthorized(StatusCode),
+    #[error("it answered 403 to this caller")]
+    Forbidden,
+    #[error("it answered 421, so it does not accept the Host that was sent; set another in upstream.headers")]
+    Misdirected,
+    #[error("it answered {0} to {location}; only one 307 or 308 on its own origin is followed, so set the URL to the final one", location = clip(.1))]
+    Redirected(StatusCode, String),
+    #[error("it answered {0}{hint}", hint = hint(*.0))]
+    Status(StatusCode),
+    /// The error's text is not kept, since it may quote a credential.
+    #[error("it answered `{method}` with the JSON-RPC error {code}")]
+    Refused { method: &'static str, code: i32 },
+    #[error("it answered both `initialize` and `server/discover` last time, and now only one")]
+    EraLost,
+    #[error("its answer is not MCP: {0}")]
+    Garbage(&'static str),
+    #[error("its sticky cookies have more than {0} bytes; name only the balancer's in upstream.sticky_cookies")]
+    LargeCookies(usize),
+    #[error("the session id was not issued to this caller at this endpoint; replicas must share server.secret")]
+    ForeignSession,
+    #[error("the session is a signed-in caller's, and no token was sent")]
+    SessionNeedsToken,
+    #[error("A batch cannot mix tools of the gateway with messages for the upstream; send them apart")]
+    MixedBatch,
+    #[error("its reply was given up: {0}")]
+    NoRoom(#[from] NoRoom),
+    /// Nothing has run, so the client can try again.
+    #[error("{}", NoRoom)]
+    Crowded,
+    #[error(transparent)]
+    Exchange(#[from] ExchangeError),
+}
+
+#[derive(Clone, Debug, thiserror::Error)]
+pub enum ExchangeError {
+    #[error("the token exchange refused the caller's token: {0}")]
+    SignInAgain(String),
+    /// Signing in again cannot help. `told` is for the user.
+    #[error("the user's account is not connected: {found}")]
+    NotConnected { found: String, told: String },
+    #[error("the token exchange refused Doorward: {0}; check token_exchange")]
+    Refused(String),
+    #[error("the token exchange is out of reach: {0}")]
+    Unavailable(String),
+}
+
+fn hint(status: StatusCode) -> &'static str {
+    match status {
+        StatusCode::NOT_FOUND | StatusCode::METHOD_NOT_ALLOWED => {
+            ", so upstream.url has a wrong path, or is the old HTTP+SSE transport, which Doorward does not speak; set it \
+             to the Streamable HTTP endpoint, which is often /mcp and never /sse"
+        }
+        _ => "",
+    }
+}

@@ -1,0 +1,140 @@
+//! Reads an event stream, and charges for each event from its first byte until it is dropped.
+
+use bytes::Bytes;
+
+use super::{ReplyBody, ReplyLimits};
+use crate::backends::BackendError;
+use crate::base::budget::{Allowance, Buffer, Charge, Held, NoRoom, Stage, cost_of_growing_to};
+use crate::base::net::NetError;
+use crate::protocol::mcp::json::{self, Object};
+use crate::protocol::mcp::sse::{Event, Framer, Piece};
+
+const MAX_MESSAGES_IN_EVENT: usize = 1000;
+
+pub struct EventReader {
+    source: ReplyBody,
+    framer: Framer,
+    charge: Charge,
+}
+
+impl EventReader {
+    /// An event that is larger than `limit` comes in parts.
+    pub fn new(source: ReplyBody, limit: usize, allowance: &Allowance) -> Self {
+        Self { source, framer: Framer::new(limit), charge: allowance.nothing() }
+    }
+
+    /// The next piece of what has been read. `None` if it takes a `fill`, or the stream has ended.
+    pub async fn ready(&mut self) -> Result<Option<Piece>, NoRoom> {
+        let mut piece = self.framer.next_piece();
+        if piece.is_none() && self.source.has_ended() {
+            // Some clients act on an event that the end of the stream cuts short, so it counts as one.
+            piece = self.framer.rest().map(Piece::Event);
+        }
+        let Some(Piece::Event(Event(bytes)) | Piece::Overflow(bytes)) = &mut piece else {
+            self.charge.resize(cost_of_growing_to(self.framer.gathered()), Stage::Reply).await?;
+            return Ok(None);
+        };
+        self.charge.resize(bytes.len(), Stage::Reply).await?;
+        let charge = self.charge.split_off(bytes.len());
+        *bytes = Held::of(std::mem::take(bytes), charge).into_bytes();
+        Ok(piece)
+    }
+
+    /// Reads more, once `ready` has nothing. It is safe to cancel.
+    pub async fn fill(&mut self) -> Result<(), BackendError> {
+        self.framer.push(self.source.next().await?.unwrap_or_default());
+        Ok(())
+    }
+
+    /// Stops reading, and forgets the event under way.
+    pub fn abandon(&mut self) {
+        (self.source, self.framer) = (ReplyBody::Ended, Framer::new(0));
+    }
+
+    pub fn has_ended(&self) -> bool {
+        self.source.has_ended()
+    }
+
+    /// Whether the pieces so far end within an event.
+    pub fn is_mid_event(&self) -> bool {
+        self.framer.is_mid_event()
+    }
+}
+
+/// How many answers a request calls for.
+#[derive(Clone, Copy)]
+pub enum Awaited {
+    One,
+    Batch(usize),
+}
+
+/// The results or errors on an event stream, as one JSON text. `seen` is shown each other message.
+pub async fn answers(
+    source: ReplyBody,
+    awaited: Awaited,
+    room: &ReplyLimits,
+    seen: impl Fn(&[u8]),
+) -> Result<Bytes, BackendError> {
+    let too_large = || BackendError::Net(NetError::TooLarge(room.limit));
+    let count = if let Awaited::Batch(count) = awaited { count } else { 1 };
+    let mut reader = EventReader::new(source, room.limit, &room.allowance);
+    let (mut found, mut size) = (Vec::new(), 0);
+    while found.len() < count {
+        let event = match reader.ready().await? {
+            Some(Piece::Event(event)) => event,
+            Some(Piece::Overflow(_)) => return Err(too_large()),
+            None if reader.has_ended() => return Err(BackendError::Garbage("the stream ended before its answer")),
+            None => {
+                reader.fill().await?;
+                continue;
+            }
+        };
+        let mut copies = room.allowance.charge(event.0.len(), Stage::Reply).await?;
+        let Sorted { answers, others } = room.allowance.compute(event.0.len(), move || sort(&event)).await;
+        others.iter().for_each(|other| seen(other.as_bytes()));
+        for answer in answers.into_iter().take(count - found.len()) {
+            size += answer.len();
+            let charge = copies.split_off(answer.len());
+            found.push(Held::of(answer.into(), charge).into_bytes());
+        }
+        if size > room.limit {
+            return Err(too_large());
+        }
+    }
+    reader.source.linger();
+    match awaited {
+        Awaited::One => Ok(found.pop().unwrap_or_default()),
+        Awaited::Batch(_) => Ok(as_array(found, size, &room.allowance).await?),
+    }
+}
+
+pub fn is_answer(message: &str) -> bool {
+    Object::parse_wide(message)
+        .is_some_and(|it| it.get("jsonrpc").is_some() && it.get("result").or(it.get("error")).is_some())
+}
+
+/// The messages of one event.
+struct Sorted {
+    answers: Vec<String>,
+    others: Vec<String>,
+}
+
+fn sort(event: &Event) -> Sorted {
+    let data = event.data();
+    let messages = json::array(&data, MAX_MESSAGES_IN_EVENT).unwrap_or_else(|| vec![&data]);
+    let (answers, others) = messages.into_iter().map(str::to_owned).partition(|message| is_answer(message));
+    Sorted { answers, others }
+}
+
+async fn as_array(members: Vec<Bytes>, size: usize, allowance: &Allowance) -> Result<Bytes, NoRoom> {
+    let mut array = Buffer::new(allowance, size + members.len() + 2, Stage::Reply).await?;
+    array.push(&Bytes::from_static(b"[")).await?;
+    for (at, member) in members.into_iter().enumerate() {
+        if at > 0 {
+            array.push(&Bytes::from_static(b",")).await?;
+        }
+        array.push(&member).await?;
+    }
+    array.push(&Bytes::from_static(b"]")).await?;
+    Ok(array.finish().into_bytes())
+}

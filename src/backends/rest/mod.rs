@@ -1,0 +1,21 @@
+//! How a tool's arguments become an HTTP request. Pure: a [`Route`] and JSON text in, a
+//! [`Request`] out, or a complaint that the model can act on.
+
+mod body;
+mod names;
+pub mod openapi;
+mod parameter;
+mod paths;
+mod route;
+mod style;
+mod twins;
+mod url;
+pub mod validation;
+
+pub use body::{Body, Encoding, Field};
+pub use names::{are_alike, can_be_set, loose};
+pub use parameter::{Parameter, Place, Rest};
+pub use paths::{Among, Paths};
+pub use route::{Redirects, Request, Route, largest_body};
+pub use style::Style;
+pub use url::UrlTemplate;

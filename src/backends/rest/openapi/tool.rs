@@ -1,0 +1,188 @@
+//! One operation as a tool.
+
+use std::collections::HashSet;
+use std::sync::Arc;
+
+use http::Method;
+use serde_json::{Map, Value, json};
+
+use super::body::Declared;
+use super::keywords::shortened;
+use super::members::Members;
+use super::operation::Operation;
+use super::parameters::{self, Argument};
+use super::schema::Schemas;
+use super::security::{self, KeyNames};
+use super::servers;
+use super::settings::Settings;
+use crate::backends::rest::validation::Schema;
+use crate::backends::rest::{Among, Encoding, Paths, Rest, Route, UrlTemplate, can_be_set, loose};
+use crate::base::net::HttpUrl;
+
+const BODY: &str = "body";
+const MAX_TITLE: usize = 100;
+
+pub struct Tool {
+    pub name: String,
+    /// Its entry in `tools/list`.
+    pub listing: Value,
+    pub input: Schema,
+    pub server: HttpUrl,
+    pub route: Route,
+    /// Sets of scopes, of which any one suffices. Empty if the document declares none.
+    pub scopes: Vec<Vec<String>>,
+}
+
+/// A tool's input schema, as it is put together.
+#[derive(Default)]
+struct Input {
+    properties: Map<String, Value>,
+    required: Vec<String>,
+    /// The required members of a body that may be left out as a whole.
+    dependent: Map<String, Value>,
+    others: Option<Value>,
+}
+
+impl Tool {
+    /// Fails with the reason why `operation` cannot be served. `paths` are all those of its document.
+    pub(super) fn new<'d>(
+        operation: &Operation<'d>,
+        paths: &Arc<[Paths]>,
+        keys: &KeyNames,
+        settings: &Settings<'_>,
+        schemas: &mut Schemas<'d>,
+    ) -> Result<Self, String> {
+        if operation.method == Method::TRACE {
+            return Err("TRACE would show the caller the secrets that are sent".to_owned());
+        }
+        let scopes = match settings.declared_schemes {
+            true => security::scopes(schemas.document, operation, settings.is_scope)?,
+            false => Vec::new(),
+        };
+        schemas.spend(operation.path.len() + scopes.iter().flatten().map(String::len).sum::<usize>())?;
+        let server = servers::of_operation(operation, settings)?;
+        let url = UrlTemplate::under(&server.to_string(), operation.path, server.url().query())?;
+        let mut arguments = parameters::arguments(operation, &url, keys, settings, schemas)?;
+        let closed = [url.query_names(), keys.query.clone()].concat();
+
+        let (mut of_body, mut declared) = (Input::default(), Vec::new());
+        let rest = match Declared::of(operation, schemas)? {
+            Some(body) => {
+                if let Encoding::Form(fields) | Encoding::Multipart(fields) = &body.body.encoding {
+                    declared.extend(fields.keys().cloned());
+                }
+                of_body.add_body(body, &arguments, &closed, schemas)?
+            }
+            None => Rest::Nothing,
+        };
+        parameters::make_distinct(&mut arguments, matches!(rest, Rest::Argument(..)).then_some(BODY))?;
+        let schema = of_body.into_schema(&arguments, schemas.definitions()?);
+        let input = Schema::compile(&schema).map_err(|why| format!("its schema is not usable: {}", shortened(&why)))?;
+
+        declared.extend(schema["properties"].as_object().into_iter().flat_map(Map::keys).cloned());
+        let route = Route {
+            method: operation.method.clone(),
+            url,
+            parameters: arguments.into_iter().map(|it| it.parameter).collect(),
+            rest,
+            declared,
+            closed: keys.query.clone(),
+            guarded: Vec::new(),
+            allow_slashes: false,
+            among: Some(Among::new(paths.clone(), operation.method.clone(), server.url().path(), operation.path)),
+        };
+        let listing = listing(operation, schema);
+        schemas.spend(listing["description"].as_str().map_or(0, str::len))?;
+        Ok(Self { name: operation.name.clone(), listing, input, server, route, scopes })
+    }
+}
+
+impl Input {
+    /// `closed` are the names that the URL and the API's credentials have.
+    fn add_body<'d>(
+        &mut self,
+        mut declared: Declared<'d>,
+        arguments: &[Argument],
+        closed: &[String],
+        schemas: &mut Schemas<'d>,
+    ) -> Result<Rest, String> {
+        let taken: HashSet<_> = arguments.iter().map(|it| loose(&it.parameter.name)).collect();
+        let members = if declared.has_members() { Members::of(declared.schema, schemas)? } else { None };
+        let is_apart = |members: &Members<'_>| members.properties.iter().all(|(name, _)| !taken.contains(&loose(name)));
+        let Some(mut members) = members.filter(is_apart) else {
+            self.properties.insert(BODY.to_owned(), declared.whole(schemas)?);
+            self.required.extend(declared.body.required.then(|| BODY.to_owned()));
+            return Ok(Rest::Argument(BODY.to_owned(), declared.body));
+        };
+        // Servers look for a query's names in a form too.
+        if !matches!(declared.body.encoding, Encoding::Json) {
+            members.properties.retain(|(name, _)| can_be_set(name, closed));
+            members.required.retain(|name| can_be_set(name, closed));
+        }
+        for (name, written) in &members.properties {
+            schemas.spend(name.len())?;
+            let mut all = written.iter().map(|it| schemas.argument(it)).collect::<Result<Vec<_>, _>>()?;
+            let schema = if all.len() > 1 { json!({ "allOf": all }) } else { all.pop().unwrap_or_else(|| json!({})) };
+            self.properties.insert((*name).to_owned(), schema);
+        }
+        self.others = members.others.map(|it| schemas.argument(it)).transpose()?;
+        if declared.body.required {
+            self.required.extend(members.required.iter().map(|name| (*name).to_owned()));
+        } else if !members.required.is_empty() {
+            // Each member requires the first of them, and that one the rest.
+            for (name, _) in &members.properties {
+                let needs = if *name == members.required[0] { &members.required[1..] } else { &members.required[..1] };
+                self.dependent.extend((!needs.is_empty()).then(|| ((*name).to_owned(), needs.into())));
+            }
+        }
+        // Servers that take an object, however empty, often refuse a request without one.
+        declared.body.required |= members.required.is_empty() && matches!(declared.body.encoding, Encoding::Json);
+        Ok(Rest::Members(declared.body))
+    }
+
+    fn into_schema(self, arguments: &[Argument], definitions: Map<String, Value>) -> Value {
+        let named = |it: &Argument| (it.parameter.argument.clone(), it.schema.clone());
+        let properties: Map<_, _> = arguments.iter().map(named).chain(self.properties).collect();
+        let required = arguments.iter().filter(|it| it.is_required).map(|it| it.parameter.argument.clone());
+        let required: Vec<_> = required.chain(self.required).collect();
+        let mut schema = json!({ "type": "object", "properties": properties });
+        if !required.is_empty() {
+            schema["required"] = required.into();
+        }
+        if !self.dependent.is_empty() {
+            schema["dependentRequired"] = self.dependent.into();
+        }
+        schema["additionalProperties"] = self.others.unwrap_or(false.into());
+        if !definitions.is_empty() {
+            schema["$defs"] = definitions.into();
+        }
+        schema
+    }
+}
+
+fn listing(operation: &Operation<'_>, input_schema: Value) -> Value {
+    let (summary, details) = (operation.summary(), operation.words("description"));
+    let route = operation.route();
+    let words = [
+        operation.node["deprecated"].is_true().then_some("Deprecated."),
+        summary.filter(|summary| details.is_none_or(|details| !details.starts_with(summary))),
+        details,
+        summary.or(details).is_none().then_some(&route),
+    ];
+    let words: Vec<_> = words.into_iter().flatten().map(shortened).collect();
+    let mut listing = json!({ "name": operation.name });
+    if let Some(summary) = summary.filter(|it| it.len() <= MAX_TITLE) {
+        listing["title"] = summary.into();
+    }
+    listing["description"] = words.join("\n\n").into();
+    listing["inputSchema"] = input_schema;
+    let method = &operation.method;
+    listing["annotations"] = json!({
+        "readOnlyHint": method.is_safe(),
+        // A POST mostly adds something. The others replace or remove.
+        "destructiveHint": !method.is_safe() && method != Method::POST,
+        "idempotentHint": method.is_idempotent(),
+        "openWorldHint": false,
+    });
+    listing
+}

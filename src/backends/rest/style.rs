@@ -1,0 +1,172 @@
+//! One value as text, in each of OpenAPI's styles. Numbers keep the digits that were sent.
+
+use std::borrow::Cow;
+
+use iri_string::spec::UriSpec;
+use iri_string::template::UriTemplateStr;
+use iri_string::template::simple_context::{SimpleContext, Value};
+use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
+
+use super::names::Names;
+use crate::protocol::mcp::json::{self, Object};
+
+const NOT_UNRESERVED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_').remove(b'~');
+const NOT_IN_VARIABLE: &AsciiSet = &NON_ALPHANUMERIC.remove(b'_');
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Style {
+    /// A list repeats the name, and an object is JSON.
+    Plain,
+    /// All of it is JSON.
+    Json,
+    Simple {
+        explode: bool,
+    },
+    Label {
+        explode: bool,
+    },
+    Matrix {
+        explode: bool,
+    },
+    /// `name=a&name=b`, and an object's members under their own names.
+    Exploded,
+    /// `name=a,b`, with this separator, which is already encoded.
+    Joined(&'static str),
+    Deep,
+}
+
+/// One level of a JSON value. What it holds is still JSON text.
+pub enum Shape<'a> {
+    Null,
+    Scalar(Cow<'a, str>),
+    List(Vec<&'a str>),
+    Map(Object<'a>),
+}
+
+impl<'a> Shape<'a> {
+    pub fn of(value: &'a str) -> Result<Self, String> {
+        let too_many = || format!("an object has more than {} members", Object::MAX_MEMBERS);
+        Ok(match value.as_bytes().first() {
+            Some(b'n') => Self::Null,
+            Some(b'[') => Self::List(json::array(value, usize::MAX).unwrap_or_default()),
+            Some(b'{') => Self::Map(Object::parse(value).ok_or_else(too_many)?),
+            _ => Self::Scalar(text(value)),
+        })
+    }
+}
+
+/// A string's content, and any other value's JSON.
+pub fn text(value: &str) -> Cow<'_, str> {
+    json::string(value).unwrap_or(value.into())
+}
+
+pub fn members<'a>(object: &'a Object<'_>) -> impl Iterator<Item = (&'a str, &'a str)> {
+    object.keys().filter_map(|name| Some((name, object.get(name)?)))
+}
+
+pub fn encode(text: &str) -> Cow<'_, str> {
+    utf8_percent_encode(text, NOT_UNRESERVED).into()
+}
+
+/// A value's strings, not yet encoded. An object gives each name and then its value.
+pub fn strings(value: &str, style: Style) -> Result<Vec<String>, String> {
+    Ok(match variable(value, style)? {
+        Value::Undefined => Vec::new(),
+        Value::String(text) => vec![text],
+        Value::List(items) => items,
+        Value::Assoc(members) => members.into_iter().flat_map(<[String; 2]>::from).collect(),
+    })
+}
+
+fn variable(value: &str, style: Style) -> Result<Value, String> {
+    let owned = |value: &str| text(value).into_owned();
+    Ok(match Shape::of(value)? {
+        Shape::Null => Value::Undefined,
+        _ if style == Style::Json => Value::String(value.to_owned()),
+        Shape::Scalar(text) => Value::String(text.into_owned()),
+        Shape::List(items) => Value::List(items.into_iter().map(owned).collect()),
+        Shape::Map(object) => Value::Assoc(members(&object).map(|(name, it)| (name.to_owned(), owned(it))).collect()),
+    })
+}
+
+/// A part of a path, percent-encoded (RFC 6570).
+pub fn expand(name: &str, value: &str, style: Style) -> Result<String, String> {
+    let (operator, explode) = match style {
+        Style::Label { explode } => (".", explode),
+        Style::Matrix { explode } => (";", explode),
+        Style::Simple { explode } => ("", explode),
+        _ => ("", false),
+    };
+    let name = utf8_percent_encode(name, NOT_IN_VARIABLE).to_string();
+    let template = format!("{{{operator}{name}{}}}", if explode { "*" } else { "" });
+    let mut context = SimpleContext::new();
+    context.insert(name, variable(value, style)?);
+    let expanded = UriTemplateStr::new(&template).and_then(|it| it.expand::<UriSpec, _>(&context));
+    expanded.map(|it| it.to_string()).map_err(|error| error.to_string())
+}
+
+/// A query, or a form's body.
+pub struct Pairs<'a> {
+    pub encoded: String,
+    limit: usize,
+    names: &'a mut Names,
+}
+
+impl<'a> Pairs<'a> {
+    /// A list repeats its name for each item, so the result needs a `limit` of its own.
+    pub fn new(start: String, limit: usize, names: &'a mut Names) -> Self {
+        Self { encoded: start, limit, names }
+    }
+
+    pub fn add(&mut self, name: &str, value: &str, style: Style) -> Result<(), String> {
+        match (Shape::of(value)?, style) {
+            (Shape::Null, _) => Ok(()),
+            (_, Style::Json) => self.push(name, &encode(value)),
+            (_, Style::Deep) => self.add_deep(name, name, value),
+            (_, Style::Joined(separator)) => {
+                let parts = strings(value, style)?;
+                self.push(name, &parts.iter().map(|part| encode(part)).collect::<Vec<_>>().join(separator))
+            }
+            (Shape::List(items), _) => items.into_iter().try_for_each(|item| self.push(name, &encode(&text(item)))),
+            (Shape::Map(object), Style::Exploded) => members(&object).try_for_each(|(key, member)| {
+                self.names.claim(key, name)?;
+                self.add(key, member, Style::Plain)
+            }),
+            _ => self.push(name, &encode(&text(value))),
+        }
+    }
+
+    fn add_deep(&mut self, argument: &str, name: &str, value: &str) -> Result<(), String> {
+        // Each level reads all that is below it again.
+        const MAX_NAME: usize = 256;
+        const MAX_LEVELS: usize = 8;
+        if name.len() > MAX_NAME || name.matches('[').count() > MAX_LEVELS {
+            return Err(format!("`{argument}` is nested too deeply, or has too long a name"));
+        }
+        match Shape::of(value)? {
+            Shape::Null => Ok(()),
+            Shape::Scalar(text) => self.push(name, &encode(&text)),
+            Shape::List(items) => items.into_iter().enumerate().try_for_each(|(at, item)| {
+                let index = if item.starts_with(['[', '{']) { at.to_string() } else { String::new() };
+                self.add_deep(argument, &format!("{name}[{index}]"), item)
+            }),
+            Shape::Map(object) => members(&object).try_for_each(|(key, member)| {
+                if key.contains(['[', ']']) {
+                    return Err(format!("a name in `{argument}` holds a square bracket"));
+                }
+                let inner = format!("{name}[{key}]");
+                self.names.claim_below(&inner, argument)?;
+                self.add_deep(argument, &inner, member)
+            }),
+        }
+    }
+
+    fn push(&mut self, name: &str, encoded_value: &str) -> Result<(), String> {
+        let separator = if self.encoded.is_empty() { "" } else { "&" };
+        self.encoded.extend([separator, &encode(name), "=", encoded_value]);
+        if self.encoded.len() > self.limit {
+            return Err(format!("they take more than {} bytes once encoded; send less", self.limit));
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,113 @@
+//! Who sent a message, and what they can be asked.
+
+use serde_json::json;
+
+use crate::base::budget::Account;
+use crate::base::crypto::random;
+use crate::protocol::mcp::json::Object;
+
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+pub struct Client {
+    pub account: Account,
+    pub session: Option<SessionId>,
+}
+
+/// It carries what the client declared, so a new process on any replica can be told the same.
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+pub struct SessionId {
+    nonce: u128,
+    pub abilities: Abilities,
+}
+
+/// Those of a client's capabilities that change what a server does, a bit for each of `PATHS`.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
+pub struct Abilities(u16);
+
+/// Session ids hold the positions, so entries are only ever added at the end.
+const PATHS: [(&str, Option<&str>); 8] = [
+    ("sampling", None),
+    ("elicitation", None),
+    ("roots", None),
+    ("sampling", Some("tools")),
+    ("sampling", Some("context")),
+    ("elicitation", Some("form")),
+    ("elicitation", Some("url")),
+    ("extensions", Some("io.modelcontextprotocol/ui")),
+];
+/// The request that each of the first three allows.
+const QUESTIONS: [&str; 3] = ["sampling/createMessage", "elicitation/create", "roots/list"];
+
+impl Client {
+    /// Two requests without a session may come from two programs.
+    pub fn is_surely(&self, other: &Self) -> bool {
+        self.session.is_some() && self == other
+    }
+
+    pub fn abilities(&self) -> Abilities {
+        self.session.map(|session| session.abilities).unwrap_or_default()
+    }
+}
+
+impl SessionId {
+    pub fn new(abilities: Abilities) -> Self {
+        Self { nonce: u128::from_ne_bytes(random()), abilities }
+    }
+
+    pub fn parse(text: &str) -> Option<Self> {
+        let (nonce, abilities) = text.split_once('.')?;
+        let abilities = Abilities(u16::from_str_radix(abilities, 16).ok()?);
+        Some(Self { nonce: u128::from_str_radix(nonce, 16).ok()?, abilities })
+    }
+}
+
+impl std::fmt::Display for SessionId {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        write!(f, "{:x}.{:x}", self.nonce, self.abilities.0)
+    }
+}
+
+impl Abilities {
+    pub const ALL: Self = Self((1 << PATHS.len()) - 1);
+
+    pub fn read(capabilities: &str) -> Self {
+        let capabilities = Object::parse(capabilities).unwrap_or_default();
+        let has = |(name, part): (&str, Option<&str>)| match (capabilities.object(name), part) {
+            (None, _) => false,
+            (Some(_), None) => true,
+            // Before there were modes, an empty object meant forms.
+            (Some(modes), Some("form")) => modes.get("form").is_some() || modes.get("url").is_none(),
+            (Some(parts), Some(part)) => parts.object(part).is_some(),
+        };
+        Self((0..).zip(PATHS).filter(|(_, path)| has(*path)).map(|(bit, _)| 1 << bit).sum())
+    }
+
+    pub fn with(self, other: Self) -> Self {
+        Self(self.0 | other.0)
+    }
+
+    pub fn covers(self, other: Self) -> bool {
+        self.with(other) == self
+    }
+
+    pub fn allow(self, method: &str) -> bool {
+        QUESTIONS.iter().position(|known| *known == method).is_some_and(|bit| self.0 & 1 << bit != 0)
+    }
+
+    pub fn allow_questions(self) -> bool {
+        QUESTIONS.iter().any(|method| self.allow(method))
+    }
+
+    /// As the JSON of `capabilities`.
+    pub fn declared(self) -> String {
+        let mut declared = json!({});
+        for (_, (name, part)) in (0..).zip(PATHS).filter(|(bit, _)| self.0 & 1 << bit != 0) {
+            match (name, part) {
+                ("roots", _) => declared[name] = json!({ "listChanged": true }),
+                ("extensions", Some(ui)) => declared[name][ui] = json!({ "mimeTypes": ["text/html;profile=mcp-app"] }),
+                (_, Some(part)) => declared[name][part] = json!({}),
+                (_, None) => declared[name] = json!({}),
+            }
+        }
+        declared.to_string()
+    }
+}

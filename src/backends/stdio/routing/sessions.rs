@@ -1,0 +1,149 @@
+//! What sessions have asked for beside their calls. It outlasts a process, for the next one to be
+//! told. A session that has asked for nothing has no entry.
+
+use std::collections::{HashMap, HashSet};
+use std::sync::Arc;
+
+use tokio::time::Instant;
+
+use super::client::Client;
+use super::mailbox::{Mail, Mailbox};
+use crate::backends::stdio::failure::Busy;
+use crate::base::budget::{Allowance, Charge, Stage};
+
+/// Clients often leave without a DELETE. Past these, the oldest session without a stream is forgotten.
+const MAX_PER_CALLER: usize = 64;
+const MAX_IN_ALL: usize = 1024;
+/// What an entry of a table costs beside its text.
+const OVERHEAD: usize = 128;
+
+/// A log level, by its rank.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Level(usize);
+
+#[derive(Default)]
+pub struct Sessions(HashMap<Client, Session>);
+
+struct Session {
+    stream: Option<Arc<Mailbox>>,
+    level: Option<Level>,
+    subscriptions: HashSet<String>,
+    used: Instant,
+    charge: Charge,
+}
+
+impl Level {
+    const NAMES: [&str; 8] = ["debug", "info", "notice", "warning", "error", "critical", "alert", "emergency"];
+
+    pub fn parse(name: &str) -> Option<Self> {
+        Self::NAMES.iter().position(|known| *known == name).map(Self)
+    }
+
+    pub fn name(self) -> &'static str {
+        Self::NAMES[self.0]
+    }
+}
+
+impl Sessions {
+    /// A session has one stream, so an earlier one ends.
+    pub fn open_stream(&mut self, client: Client, stream: Arc<Mailbox>) -> Result<(), Busy> {
+        if let Some(earlier) = self.entry(client, &stream.allowance)?.stream.replace(stream) {
+            earlier.put(Mail::Closed);
+        }
+        Ok(())
+    }
+
+    pub fn close_stream(&mut self, client: &Client, stream: &Arc<Mailbox>) {
+        let Some(session) = self.0.get_mut(client) else { return };
+        session.stream.take_if(|open| Arc::ptr_eq(open, stream));
+        if session.stream.is_none() && session.level.is_none() && session.subscriptions.is_empty() {
+            self.0.remove(client);
+        }
+    }
+
+    pub fn stream(&self, client: &Client) -> Option<&Arc<Mailbox>> {
+        self.0.get(client)?.stream.as_ref()
+    }
+
+    /// Those that have one open.
+    pub fn streams(&self) -> impl Iterator<Item = &Client> {
+        self.0.iter().filter(|(_, session)| session.stream.is_some()).map(|(client, _)| client)
+    }
+
+    pub fn set_level(&mut self, client: Client, level: Level, allowance: &Allowance) -> Result<(), Busy> {
+        self.entry(client, allowance).map(|session| session.level = Some(level))
+    }
+
+    /// What the child must be set to for every session to get its own.
+    pub fn lowest_level(&self) -> Option<Level> {
+        self.0.values().filter_map(|session| session.level).min()
+    }
+
+    pub fn wants_log(&self, client: &Client, level: &str) -> bool {
+        let least = self.0.get(client).and_then(|session| session.level);
+        least.zip(Level::parse(level)).is_none_or(|(least, level)| level >= least)
+    }
+
+    /// False if it was subscribed already.
+    pub fn subscribe(&mut self, client: Client, uri: &str, allowance: &Allowance) -> Result<bool, Busy> {
+        let session = self.entry(client, allowance)?;
+        if session.subscriptions.contains(uri) {
+            return Ok(false);
+        }
+        let size = session.charge.size() + uri.len() + OVERHEAD;
+        session.charge.try_resize(size, Stage::Request).map_err(|_| Busy::Memory)?;
+        Ok(session.subscriptions.insert(uri.to_owned()))
+    }
+
+    pub fn unsubscribe(&mut self, client: &Client, uri: &str) {
+        if let Some(session) = self.0.get_mut(client)
+            && session.subscriptions.remove(uri)
+        {
+            drop(session.charge.split_off(uri.len() + OVERHEAD));
+        }
+    }
+
+    pub fn subscribers<'a>(&'a self, uri: &'a str) -> impl Iterator<Item = &'a Client> {
+        self.0.iter().filter(move |(_, session)| session.subscriptions.contains(uri)).map(|(client, _)| client)
+    }
+
+    pub fn subscriptions(&self) -> HashSet<&str> {
+        self.0.values().flat_map(|session| &session.subscriptions).map(String::as_str).collect()
+    }
+
+    /// Returns the resources that nobody is subscribed to any more.
+    pub fn end(&mut self, client: &Client) -> Vec<String> {
+        let Some(session) = self.0.remove(client) else { return Vec::new() };
+        if let Some(stream) = session.stream {
+            stream.put(Mail::Closed);
+        }
+        session.subscriptions.into_iter().filter(|uri| self.subscribers(uri).next().is_none()).collect()
+    }
+
+    pub fn end_streams(&mut self) {
+        self.0.values_mut().filter_map(|session| session.stream.take()).for_each(|stream| stream.put(Mail::Closed));
+    }
+
+    fn entry(&mut self, client: Client, allowance: &Allowance) -> Result<&mut Session, Busy> {
+        let session = match self.0.remove(&client) {
+            Some(session) => session,
+            None => {
+                self.make_room(MAX_PER_CALLER, |other| other.account == client.account);
+                self.make_room(MAX_IN_ALL, |_| true);
+                let mut charge = allowance.another().nothing();
+                charge.try_resize(OVERHEAD, Stage::Request).map_err(|_| Busy::Memory)?;
+                Session { stream: None, level: None, subscriptions: HashSet::new(), used: Instant::now(), charge }
+            }
+        };
+        Ok(self.0.entry(client).or_insert(Session { used: Instant::now(), ..session }))
+    }
+
+    fn make_room(&mut self, limit: usize, counts: impl Fn(&Client) -> bool) {
+        let quiet = || self.0.iter().filter(|(client, session)| session.stream.is_none() && counts(client));
+        if quiet().count() >= limit
+            && let Some((&oldest, _)) = quiet().min_by_key(|(_, session)| session.used)
+        {
+            self.0.remove(&oldest);
+        }
+    }
+}

@@ -1,0 +1,190 @@
+//! Finds why sign-in fails. It walks the chain as a host would (`front`, `metadata`, `issuer`), then
+//! looks behind the gateway (`keys`, `backend`), and last explains a token (`login`, `token`).
+//!
+//! A step that fails ends only the steps that rest on it, so one cause is blamed once.
+
+mod advice;
+mod apis;
+mod backend;
+pub mod command;
+mod examiner;
+mod exchange;
+mod front;
+mod handlers;
+mod issuer;
+mod keys;
+mod login;
+mod metadata;
+mod report;
+mod review;
+mod routes;
+mod saved;
+mod token;
+mod transport;
+mod upstream;
+mod visit;
+mod widgets;
+mod wire;
+
+use examiner::Doctor;
+use metadata::SignIn;
+use visit::Visit;
+
+use crate::auth::canonical_audience;
+use crate::auth::identity::Keys;
+use crate::auth::oauth::Resource;
+use crate::backends::stdio;
+use crate::base::net::{Client, HttpUrl, ProxyScope};
+use crate::base::telemetry::clip;
+use crate::config::Problem;
+use crate::gateway::Config;
+
+pub use login::Login;
+pub use report::{Check, Report, Status};
+pub use saved::Saved;
+
+const USUAL_LEEWAY: u64 = 60;
+
+/// What to look at.
+pub struct Case<'a> {
+    /// `None`: each endpoint of the config.
+    pub url: Option<HttpUrl>,
+    pub config: Option<&'a Config>,
+    pub warnings: &'a [Problem],
+    pub token: Option<Saved>,
+    pub login: Option<Login>,
+    /// Of a client that was registered by hand.
+    pub client_id: Option<&'a str>,
+}
+
+pub async fn examine(case: Case<'_>, report: &mut Report<'_>) {
+    // Without a config, it reaches the URL as any other tool on this machine would.
+    let client = case.config.map_or_else(|| Client::with_proxy(Vec::new(), ProxyScope::Https), |it| it.server.client());
+    let mut doctor = Doctor { client, config: case.config, client_id: case.client_id, report };
+    let mut visits = Vec::new();
+    for (url, resource) in doctor.plan(case.url, case.warnings) {
+        visits.push(doctor.visit(url, resource).await);
+    }
+    stdio::end_all().await;
+    if let Some(config) = case.config {
+        doctor.shared(config, &visits).await;
+    }
+    let token = match &case.login {
+        Some(login) => {
+            doctor.login(login, visits.first().and_then(|visit| visit.issuer.as_ref())).await.map(Saved::bearer)
+        }
+        None => case.token,
+    };
+    if let Some(token) = token {
+        doctor.token(&token, &visits).await;
+    }
+    doctor.routes();
+}
+
+impl Doctor<'_, '_> {
+    /// The URLs to visit, each with its resource in the config.
+    fn plan(&mut self, url: Option<HttpUrl>, warnings: &[Problem]) -> Vec<(HttpUrl, Option<Resource>)> {
+        let Some(config) = self.config else { return url.into_iter().map(|url| (url, None)).collect() };
+        self.report.about("the config");
+        self.report.pass("config", "it is valid");
+        for warning in warnings {
+            let text = warning.to_string();
+            let (detail, fix) = text.rsplit_once("; ").unwrap_or((&text, "change that key, unless this is meant"));
+            self.report.warn("config", detail, fix);
+        }
+        let mut resources = Vec::new();
+        for endpoint in &config.endpoints {
+            resources.push(config.server.resource(endpoint, None, &endpoint.path));
+            for (name, toolset) in endpoint.toolsets.iter().filter(|_| url.is_some()) {
+                resources.push(config.server.resource(endpoint, Some(toolset), &format!("{}/{name}", endpoint.path)));
+            }
+        }
+        let Some(url) = url else {
+            return resources.into_iter().filter_map(|it| Some((HttpUrl::parse(&it.url).ok()?, Some(it)))).collect();
+        };
+        // By the path alone too, since the gateway may be reached by a port forward or under a wrong name.
+        let (typed, base) = (canonical_audience(&url.to_string()), config.server.public_url());
+        let at = (resources.iter().position(|it| canonical_audience(&it.url) == typed))
+            .or_else(|| {
+                resources
+                    .iter()
+                    .position(|it| it.url.strip_prefix(&base) == Some(url.url().path().trim_end_matches('/')))
+            })
+            .or((config.endpoints.len() == 1).then_some(0));
+        if at.is_none() {
+            let all = report::listed(resources.iter().map(|it| &it.url));
+            self.report.fail("config", format_args!("no endpoint is at {url}"), format_args!("use one of: {all}"));
+        }
+        vec![(url, at.map(|at| resources.swap_remove(at)))]
+    }
+
+    async fn visit(&mut self, url: HttpUrl, resource: Option<Resource>) -> Visit {
+        self.report.about(&url);
+        let front = self.front(&url).await;
+        let provider = resource.as_ref().and_then(|it| it.endpoint.advertised().next());
+        let own_server = resource.as_ref().and_then(|it| it.endpoint.authorization_servers().next());
+        let configured = resource.as_ref().and_then(|resource| {
+            let issuer = own_server?.to_owned();
+            Some(SignIn { resource: resource.url.clone(), issuer, scopes: resource.scopes_supported(None) })
+        });
+        let advertised = match &front {
+            Some(front) => self.metadata(&url, front).await,
+            None => None,
+        };
+        if let Some((live, own)) = advertised.as_ref().zip(configured.as_ref()).filter(|(a, b)| a.issuer != b.issuer) {
+            self.report.fail(
+                "config",
+                format_args!("the server advertises {}, and the config {}", clip(&live.issuer), clip(&own.issuer)),
+                "the server runs another config: deploy this one, or look for \"reload failed\" in its log",
+            );
+        }
+        // The provider can be examined even while the gateway is down, unless that serves its metadata.
+        let configured = configured.filter(|_| provider.is_none_or(|it| it.amendments.is_none()));
+        let mut issuer = None;
+        if let Some(sign_in) = advertised.or(configured) {
+            let provider = provider.filter(|_| own_server == Some(&sign_in.issuer));
+            issuer = self.issuer(sign_in, &url, provider.map(|it| &**it)).await;
+        }
+        if let Some(issuer) = &issuer {
+            self.clock(issuer, front.as_ref().and_then(|it| it.clock), provider.map_or(USUAL_LEEWAY, |it| it.leeway));
+            if resource.is_none() {
+                self.published_keys(issuer).await;
+            }
+        }
+        let mut inside = None;
+        if let Some((config, resource)) = self.config.zip(resource)
+            && let Some(endpoint) = config.endpoint_of(&resource)
+        {
+            let tools = self.backend(config, endpoint).await;
+            inside = Some((resource, tools));
+        }
+        Visit { url, answers: front.is_some(), issuer, inside }
+    }
+
+    /// What endpoints have in common.
+    async fn shared(&mut self, config: &Config, visits: &[Visit]) {
+        for provider in &config.providers {
+            let using = || {
+                visits.iter().filter(|visit| {
+                    let mut accepted = visit.inside.iter().flat_map(|(resource, _)| &resource.endpoint.providers);
+                    accepted.any(|it| it.provider.name == provider.name)
+                })
+            };
+            let mut issuers = using().filter_map(|visit| visit.issuer.as_ref());
+            let misspelt = issuers.any(|it| {
+                provider.authorization_server.as_ref() == Some(&it.sign_in.issuer)
+                    && it.sign_in.issuer == provider.issuer
+                    && it.metadata.json["issuer"] != provider.issuer
+            });
+            if misspelt && matches!(&provider.keys, Keys::Remote(source) if source.url.is_none()) {
+                self.report.about(format_args!("provider {}", provider.name));
+                self.report.skip("keys", "discovery needs the right issuer");
+            } else if using().next().is_some() {
+                self.provider(provider).await;
+            }
+        }
+        if let Some(url) = &config.server.redis_url {
+            self.redis(url).await;
+        }
+    }
+}

@@ -1,0 +1,160 @@
+//! Loads the config again on SIGHUP, when one of its files has changed, or when a late OpenAPI document comes.
+//!
+//! A half-written file can be valid TOML without its rules. So a change is taken up only once the
+//! files have been quiet for a while, and nothing is taken up while a writer has one of them open.
+//! A failure may pass with no change to any file, as when descriptors ran out, so it is tried again.
+
+use std::io;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use tokio::signal::unix::{Signal, SignalKind, signal};
+use tokio::time::sleep;
+
+use super::writers::Writers;
+use crate::base::telemetry::METRICS;
+use crate::config::{self, Invalid, Loaded, Source, Stamps};
+use crate::gateway::server::Server;
+use crate::gateway::{Gateway, ServerSettings};
+
+const POLL: Duration = Duration::from_millis(250);
+const QUIET: Duration = Duration::from_secs(2);
+const FIRST_PAUSE: Duration = Duration::from_secs(1);
+const LONGEST_PAUSE: Duration = Duration::from_secs(15);
+
+struct Reloader {
+    source: Source,
+    /// The settings that the process started with.
+    started: Arc<ServerSettings>,
+    /// The files of the config in use.
+    in_use: Stamps,
+    /// Those and the last attempt's, as they were then.
+    tried: Stamps,
+    writers: Writers,
+    failure: Option<Failure>,
+}
+
+/// The last attempt, if it failed.
+struct Failure {
+    errors: Vec<String>,
+    at: Instant,
+    pause: Duration,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+enum Cause {
+    /// SIGHUP, a changed file or a late document.
+    News,
+    Retry,
+}
+
+/// Starts serving `loaded`, which came from `source`, and follows its changes.
+pub fn start(source: Source, loaded: Loaded) -> io::Result<Server> {
+    let hangup = signal(SignalKind::hangup())?;
+    let reloader = Reloader::new(source, &loaded);
+    let server = Server::start(loaded.config)?;
+    tokio::spawn(reloader.run(server.gateway().clone(), hangup));
+    Ok(server)
+}
+
+impl Reloader {
+    fn new(source: Source, loaded: &Loaded) -> Self {
+        Self {
+            source,
+            started: loaded.config.server.clone(),
+            in_use: loaded.files.clone(),
+            tried: loaded.files.clone(),
+            failure: None,
+            writers: Writers::watch(&loaded.files),
+        }
+    }
+
+    async fn run(mut self, gateway: Arc<Gateway>, mut hangup: Signal) {
+        let (mut seen, mut changed_at) = (self.tried.clone(), Instant::now());
+        let (mut asked, mut waiting) = (false, false);
+        loop {
+            tokio::select! {
+                _ = hangup.recv() => asked = true,
+                () = sleep(POLL) => {}
+            }
+            let now = self.tried.retaken();
+            if now != seen {
+                (seen, changed_at) = (now, Instant::now());
+            }
+            let cause = match &self.failure {
+                _ if asked => Some(Cause::News),
+                _ if seen != self.tried => (changed_at.elapsed() >= QUIET).then_some(Cause::News),
+                _ if self.source.fetches.have_news() => Some(Cause::News),
+                Some(failure) if failure.at.elapsed() >= failure.pause => Some(Cause::Retry),
+                _ => None,
+            };
+            let writing = self.writers.are_writing() && cause.is_some();
+            if writing && !waiting {
+                tracing::info!("a config file is still open for writing, so the reload waits");
+            }
+            waiting = writing;
+            let Some(cause) = cause.filter(|_| !writing) else { continue };
+            let Some(loaded) = self.load().await else { continue };
+            asked = false;
+            match loaded {
+                Ok(loaded) => self.apply(loaded, &gateway),
+                Err(errors) => self.fail(errors, cause),
+            }
+        }
+    }
+
+    /// `None` if a file was being written meanwhile.
+    async fn load(&mut self) -> Option<Result<Loaded, Vec<String>>> {
+        let source = self.source.clone();
+        let (loaded, files) = match tokio::task::spawn_blocking(move || config::load(&source)).await {
+            Ok(Ok(loaded)) => {
+                let files = loaded.files.clone();
+                (Ok(loaded), files)
+            }
+            // It may have stopped before it came to the other files.
+            Ok(Err(Invalid { errors, files })) => {
+                (Err(errors.iter().map(ToString::to_string).collect()), files.and(self.in_use.retaken()))
+            }
+            Err(panic) => (Err(vec![panic.to_string()]), self.tried.retaken()),
+        };
+        self.writers.follow(&files);
+        if files.retaken() != files || self.writers.are_writing() {
+            return None;
+        }
+        self.tried = files;
+        Some(loaded)
+    }
+
+    fn apply(&mut self, loaded: Loaded, gateway: &Gateway) {
+        (self.in_use, self.failure) = (loaded.files.clone(), None);
+        loaded.warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
+        self.warn_of_fixed_settings(&loaded.config.server);
+        gateway.reload(loaded.config);
+        METRICS.reloads.with_label_values(&["ok"]).inc();
+        tracing::info!("config reloaded");
+    }
+
+    /// A retry that fails in the same way is neither logged nor counted.
+    fn fail(&mut self, errors: Vec<String>, cause: Cause) {
+        let repeated = self.failure.take().filter(|last| cause == Cause::Retry && last.errors == errors);
+        if repeated.is_none() {
+            METRICS.reloads.with_label_values(&["error"]).inc();
+            errors.iter().for_each(|error| tracing::error!("reload failed, so the old config stays: {error}"));
+        }
+        let pause = repeated.map_or(FIRST_PAUSE, |last| LONGEST_PAUSE.min(2 * last.pause));
+        self.failure = Some(Failure { errors, at: Instant::now(), pause });
+    }
+
+    fn warn_of_fixed_settings(&self, new: &ServerSettings) {
+        let old = &self.started;
+        let changed = [
+            ("listen", old.listen != new.listen),
+            ("admin_listen", old.admin_listen != new.admin_listen),
+            ("workers", old.workers != new.workers),
+            ("max_connections", old.max_connections != new.max_connections),
+        ];
+        for (key, _) in changed.into_iter().filter(|(_, changed)| *changed) {
+            tracing::warn!("server.{key} has changed, which takes a restart");
+        }
+    }
+}

@@ -1,0 +1,111 @@
+//! What anyone may read: metadata, public keys, widget assets and `/health`.
+
+use bytes::Bytes;
+use http::header::{ALLOW, CACHE_CONTROL, CONTENT_TYPE, ETAG, IF_NONE_MATCH, RETRY_AFTER, X_CONTENT_TYPE_OPTIONS};
+use http::request::Parts;
+use http::{HeaderName, HeaderValue, Method, Response, StatusCode};
+use percent_encoding::percent_decode_str;
+use serde_json::json;
+
+use super::cors::{self, ANY_ORIGIN};
+use super::page;
+use crate::auth::identity::discovery::{OAUTH, OPENID};
+use crate::auth::oauth::METADATA_PATH;
+use crate::gateway::{Asset, Body, Site, whole};
+
+pub const JSON: &str = "application/json";
+pub const TEXT: &str = "text/plain; charset=utf-8";
+const METHODS: &str = "GET, HEAD";
+
+pub async fn answer(site: &Site, request: &Parts) -> Response<Body> {
+    let path = request.uri.path();
+    let path = path.strip_prefix(&site.config.server.prefix).filter(|rest| rest.starts_with('/')).unwrap_or(path);
+    let mut response = match (find(site, path, request).await, &request.method) {
+        (_, &Method::OPTIONS) => return cors::preflight(&request.headers, Some(ANY_ORIGIN), METHODS),
+        (Some(response), &Method::GET | &Method::HEAD) => response,
+        (Some(_), _) => with(error(StatusCode::METHOD_NOT_ALLOWED), ALLOW, METHODS),
+        (None, _) => error(StatusCode::NOT_FOUND),
+    };
+    cors::allow(response.headers_mut(), Some(ANY_ORIGIN));
+    response
+}
+
+pub fn document(status: StatusCode, media: &str, content: impl Into<Bytes>) -> Response<Body> {
+    let mut response = Response::new(whole(content));
+    *response.status_mut() = status;
+    with(with(response, CONTENT_TYPE, media), X_CONTENT_TYPE_OPTIONS, "nosniff")
+}
+
+pub fn error(status: StatusCode) -> Response<Body> {
+    document(status, JSON, json!({ "error": status.canonical_reason() }).to_string())
+}
+
+async fn find(site: &Site, path: &str, request: &Parts) -> Option<Response<Body>> {
+    let cached = |content: Bytes, control| with(document(StatusCode::OK, JSON, content), CACHE_CONTROL, control);
+    let route =
+        |suffix: &str| site.described(suffix).or_else(|| site.main_route().filter(|_| matches!(suffix, "" | "/")));
+    if let Some(suffix) = path.strip_prefix(METADATA_PATH) {
+        let route = route(suffix)?;
+        return Some(cached(
+            route.resource.metadata(route.last_catalog().as_deref()).to_string().into(),
+            "public, max-age=3600",
+        ));
+    }
+    if let Some(name) = path.strip_prefix("/widgets/") {
+        return Some(asset(site.config.assets.get(&*percent_decode_str(name).decode_utf8().ok()?)?, request));
+    }
+    if (path == "/" || path == site.config.server.prefix) && page::is_wanted(request) {
+        let mut response = document(StatusCode::OK, TEXT, "");
+        page::show(site.main_route().map(AsRef::as_ref), &mut response);
+        return Some(response);
+    }
+    if path == "/health" {
+        return Some(cached(r#"{"status":"ok"}"#.into(), "no-store"));
+    }
+    match path.strip_prefix("/.well-known/")? {
+        "openai-apps-challenge" => {
+            Some(document(StatusCode::OK, TEXT, site.config.server.openai_apps_challenge.clone()?))
+        }
+        // Briefly, so that a new secret is soon known.
+        "jwks.json" => site
+            .config
+            .server
+            .secrets
+            .as_ref()
+            .map(|_| cached(site.secrets.jwks().to_string().into(), "public, max-age=300")),
+        other => {
+            let (name, suffix) =
+                [OAUTH, OPENID].into_iter().find_map(|name| Some((name, other.strip_prefix(name)?)))?;
+            let (server, endpoint) = (&site.config.server, &route(suffix)?.resource.endpoint);
+            let is_bare = matches!(suffix, "" | "/") && server.prefix.is_empty();
+            let read_at = if is_bare { &server.origin } else { &endpoint.resource };
+            let provider = endpoint.advertised().next()?;
+            Some(match site.issuer_documents.of(provider, name, read_at).await {
+                Some(content) => cached(content, "public, max-age=300"),
+                None => with(error(StatusCode::SERVICE_UNAVAILABLE), RETRY_AFTER, "5"),
+            })
+        }
+    }
+}
+
+fn asset(asset: &Asset, request: &Parts) -> Response<Body> {
+    let known = request
+        .headers
+        .get_all(IF_NONE_MATCH)
+        .iter()
+        .filter_map(|line| line.to_str().ok())
+        .flat_map(|line| line.split(','));
+    let response = match known.map(|tag| tag.trim().trim_start_matches("W/")).any(|tag| tag == asset.etag || tag == "*")
+    {
+        true => document(StatusCode::NOT_MODIFIED, &asset.content_type, ""),
+        false => document(StatusCode::OK, &asset.content_type, asset.content.clone()),
+    };
+    // A widget runs on its host's origin, and a file may change under its name at any reload.
+    let response = with(response, HeaderName::from_static("cross-origin-resource-policy"), "cross-origin");
+    with(with(response, ETAG, &asset.etag), CACHE_CONTROL, "public, no-cache")
+}
+
+fn with(mut response: Response<Body>, name: HeaderName, value: &str) -> Response<Body> {
+    response.headers_mut().extend(HeaderValue::from_str(value).map(|value| (name, value)));
+    response
+}

@@ -1,0 +1,74 @@
+//! The way from an ended span to the collector: a bounded queue, which a thread of its own empties.
+//! A span that finds it full is dropped, so no call waits for the collector.
+
+use std::sync::OnceLock;
+use std::time::Duration;
+
+use opentelemetry::InstrumentationScope;
+use opentelemetry::trace::TracerProvider;
+use opentelemetry_otlp::{Protocol, SpanExporter, WithExportConfig, WithHttpConfig};
+use opentelemetry_sdk::Resource;
+use opentelemetry_sdk::trace::{SdkTracer, SdkTracerProvider};
+
+use super::collector::Collector;
+use super::settings;
+use crate::gateway::ServerSettings;
+
+const NAME: &str = env!("CARGO_PKG_NAME");
+/// How long the exit waits for the collector.
+const FLUSH_TIME: Duration = Duration::from_secs(1);
+
+static EXPORT: OnceLock<Export> = OnceLock::new();
+
+struct Export {
+    provider: SdkTracerProvider,
+    tracer: SdkTracer,
+}
+
+/// A platform may set `OTEL_*` for all of its programs, so a value that does not suit stops nothing.
+pub fn start(server: &ServerSettings) {
+    match export(server) {
+        Ok(Some(export)) => drop(EXPORT.set(export)),
+        Ok(None) => {}
+        Err(why) => tracing::warn!("traces are off: {why}"),
+    }
+}
+
+/// Sends the spans that are still waiting.
+pub async fn flush() {
+    if let Some(export) = EXPORT.get() {
+        let sent = tokio::task::spawn_blocking(|| export.provider.shutdown_with_timeout(FLUSH_TIME)).await;
+        if !matches!(sent, Ok(Ok(()))) {
+            tracing::warn!("the last spans could not be sent");
+        }
+    }
+}
+
+/// `None` while traces are off.
+pub(super) fn tracer() -> Option<&'static SdkTracer> {
+    EXPORT.get().map(|export| &export.tracer)
+}
+
+fn export(server: &ServerSettings) -> Result<Option<Export>, String> {
+    let Some(target) = settings::collector()? else { return Ok(None) };
+    let exporter = SpanExporter::builder()
+        .with_http()
+        .with_protocol(Protocol::HttpBinary)
+        .with_endpoint(target.to_string())
+        .with_http_client(Collector::new(target, server.client()))
+        .build()
+        .map_err(|error| error.to_string())?;
+    let provider = SdkTracerProvider::builder().with_batch_exporter(exporter).with_resource(resource()).build();
+    let tracer =
+        provider.tracer_with_scope(InstrumentationScope::builder(NAME).with_version(env!("CARGO_PKG_VERSION")).build());
+    Ok(Some(Export { provider, tracer }))
+}
+
+/// What the environment says of this service, with a name if it gives none.
+fn resource() -> Resource {
+    let found = Resource::builder().build();
+    match found.get(&"service.name".into()) {
+        Some(name) if !name.as_str().starts_with("unknown_service") => found,
+        _ => Resource::builder().with_service_name(NAME).build(),
+    }
+}

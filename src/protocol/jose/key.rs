@@ -1,0 +1,112 @@
+//! One public key, from a JWK (RFC 7517) or a PEM file, if it is fit to verify tokens.
+
+use aws_lc_rs::rsa::{self, PublicKeyComponents};
+use aws_lc_rs::signature::RSA_PKCS1_2048_8192_SHA256;
+use base64::Engine;
+use base64::engine::general_purpose::URL_SAFE_NO_PAD_INDIFFERENT;
+use jwtk::VerificationKey;
+use jwtk::jwk::Jwk;
+use jwtk::rsa::RsaPublicKey;
+use serde_json::{Value, json};
+
+use super::Algorithm;
+use super::curve::{CURVES, Curve, CurveKey};
+use crate::base::crypto::{Digest, digest};
+
+/// 2048 to 8192 bits. aws-lc caps the exponent at 33 bits, so this also bounds the time of a check.
+const RSA_BYTES: std::ops::RangeInclusive<usize> = 256..=1024;
+
+/// Any one of them gives an RSA key away (RFC 7518, section 6.3.2).
+const PRIVATE_MEMBERS: [&str; 6] = ["d", "p", "q", "dp", "dq", "qi"];
+
+pub struct Key {
+    pub id: KeyId,
+    /// A key without one is tried for any token.
+    pub kid: Option<String>,
+    /// The issuer that the key is for, where one set serves several, as Entra's does.
+    pub issuer: Option<String>,
+    pub material: Material,
+}
+
+/// Names a key by all that it is, so new material under an old `kid` is another key.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct KeyId(Digest);
+
+pub struct Material {
+    /// Never empty.
+    pub algorithms: Vec<Algorithm>,
+    pub verifier: Box<dyn VerificationKey + Send + Sync>,
+}
+
+impl Key {
+    /// Fails with why it is skipped.
+    pub fn from_jwk(entry: &Value) -> Result<Self, &'static str> {
+        const UNSUPPORTED: &str = "its type, curve, size or algorithm is not supported";
+        let signs = entry["use"].as_str().is_none_or(|usage| usage == "sig")
+            && entry["key_ops"].as_array().is_none_or(|operations| operations.iter().any(|it| it == "verify"));
+        if !signs {
+            return Err("it is not for signatures");
+        }
+        if PRIVATE_MEMBERS.iter().any(|name| entry.get(name).is_some_and(|it| !it.is_null())) {
+            return Err("its private half is published");
+        }
+        let jwk = lenient_jwk(entry).ok_or(UNSUPPORTED)?;
+        let material = Material::of(&jwk).ok_or(UNSUPPORTED)?;
+        let issuer = entry["issuer"].as_str().map(str::to_owned);
+        let whole = json!([issuer, jwk.kid, jwk.alg, jwk.n, jwk.e, jwk.x, jwk.y]);
+        Ok(Self { id: KeyId(digest(whole.to_string().as_bytes())), kid: jwk.kid, issuer, material })
+    }
+
+    /// From a SubjectPublicKeyInfo.
+    pub fn from_der(der: &[u8]) -> Option<Self> {
+        let material = match rsa::PublicKey::from_der(der) {
+            Ok(key) => Material::rsa(&PublicKeyComponents::from(&key)),
+            Err(_) => CURVES.iter().find_map(|curve| Some(Material::on(curve, curve.key_from(der)?))),
+        };
+        Some(Self { id: KeyId(digest(der)), kid: None, issuer: None, material: material? })
+    }
+}
+
+impl Material {
+    fn of(jwk: &Jwk) -> Option<Self> {
+        let mut material = match jwk.kty.as_str() {
+            "RSA" => Self::rsa(&PublicKeyComponents { n: number(&jwk.n)?, e: number(&jwk.e)? })?,
+            "EC" | "OKP" => {
+                let curve = CURVES.iter().find(|curve| jwk.crv.as_deref() == Some(curve.name))?;
+                Self::on(curve, curve.key_at(&number(&jwk.x)?, number(&jwk.y).as_deref())?)
+            }
+            _ => return None,
+        };
+        // A key that names its algorithm is used with that one alone (RFC 8725, section 3.1).
+        if let Some(only) = &jwk.alg {
+            material.algorithms.retain(|algorithm| Algorithm::parse(only) == Some(*algorithm));
+        }
+        (!material.algorithms.is_empty()).then_some(material)
+    }
+
+    fn rsa(numbers: &PublicKeyComponents<Vec<u8>>) -> Option<Self> {
+        // jwtk takes any two numbers for a key, and a bad one is to be named when it is fetched.
+        if !RSA_BYTES.contains(&numbers.n.len()) || numbers.to_parsed_public_key(&RSA_PKCS1_2048_8192_SHA256).is_err() {
+            return None;
+        }
+        let key = RsaPublicKey::from_components(&numbers.n, &numbers.e, None).ok()?;
+        Some(Self { algorithms: Algorithm::RSA.to_vec(), verifier: Box::new(key) })
+    }
+
+    fn on(curve: &Curve, key: CurveKey) -> Self {
+        Self { algorithms: vec![curve.algorithm], verifier: Box::new(key) }
+    }
+}
+
+/// Some providers write `null` for each member that a key lacks, which jwtk refuses in a list's place.
+fn lenient_jwk(entry: &Value) -> Option<Jwk> {
+    let mut members = entry.as_object()?.clone();
+    members.retain(|name, value| value.is_string() && name != "key_ops" && name != "oth");
+    serde_json::from_value(members.into()).ok()
+}
+
+/// Some providers pad their numbers, in base64 or with a leading zero, and some drop needed zeros.
+fn number(member: &Option<String>) -> Option<Vec<u8>> {
+    let bytes = URL_SAFE_NO_PAD_INDIFFERENT.decode(member.as_ref()?.replace('+', "-").replace('/', "_")).ok()?;
+    Some(bytes.into_iter().skip_while(|byte| *byte == 0).collect())
+}

@@ -1,0 +1,5 @@
+//! Wire formats: MCP, JOSE and HTTP header names. No I/O.
+
+pub mod jose;
+pub mod mcp;
+pub mod reserved;
