@@ -74,14 +74,14 @@ impl Backend {
                     let sealed = self.seal(permit, session, id, set)?;
                     reply.headers.extend(sealed.map(|sealed| (header::SESSION, sealed)));
                 }
-                reply.trouble = trouble::of(permit.call(), &reply);
+                reply.failure = trouble::of(permit.call(), &reply);
                 Ok(reply)
             }
             (_, owned) if owned < messages.len() => Err(BackendError::MixedBatch),
             _ => {
                 let served = Box::pin(local.serve(permit)).await?;
-                let trouble = served.fault.map(|found| ReplyFailure { reason: "handler_failed", found });
-                Ok(Reply { trouble, ..served.reply })
+                let failure = served.fault.map(|found| ReplyFailure { reason: "handler_failed", found });
+                Ok(Reply { failure, ..served.reply })
             }
         }
     }
@@ -111,15 +111,19 @@ impl Backend {
         room: &ReplyLimits,
     ) -> Result<(Reply, Cookies), BackendError> {
         match upstream {
-            Upstream::Http(relay) => relay.send(permit, session, self.presenter.present(permit).await?, room).await,
+            Upstream::Http(relay) => {
+                relay.send(permit, session, self.presenter.credentials_for(permit).await?, room).await
+            }
             Upstream::Stdio(host) => {
                 let session = session.map(|session| session.id.to_str().unwrap_or_default());
-                let credentials = self.presenter.present(permit).await?;
+                let credentials = self.presenter.credentials_for(permit).await?;
                 let (credential, allowance) = (credentials.variable(), &room.allowance);
                 match Box::pin(host.serve(Request { permit, session, credential, allowance })).await {
                     Ok(reply) => Ok((reply.into(), Cookies::default())),
                     // Many programs exit when their token is missing.
-                    Err(failure) if failure.is_of_program() => Err(credentials.unconnected().unwrap_or(failure.into())),
+                    Err(failure) if failure.is_of_program() => {
+                        Err(credentials.not_connected().unwrap_or(failure.into()))
+                    }
                     Err(failure) => Err(failure.into()),
                 }
             }

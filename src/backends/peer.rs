@@ -106,7 +106,7 @@ impl<'a> Peer<'a> {
         headers.extend([(ACCEPT, header::JSON_OR_EVENTS), (CONTENT_TYPE, header::JSON)]);
         headers.entry(USER_AGENT).or_insert(AGENT);
         let [.., newest] = mcp::HANDSHAKE_REVISIONS;
-        let room = ReplyLimits { allowance: Allowance::own(), limit };
+        let room = ReplyLimits { allowance: Allowance::unlimited(), limit };
         Self { client, remote, headers, cookies: Cookies::default(), room, last_id: 0, revision: newest.to_owned() }
     }
 
@@ -190,7 +190,7 @@ impl<'a> Peer<'a> {
     async fn send(&self, body: String, expect: Expect) -> Result<(Reply, Cookies), BackendError> {
         let reply = self.client.send_following(&self.outgoing(http::Method::POST, body.into())).await?;
         let set = Cookies::set_by(reply.headers(), &self.remote.sticky_cookies);
-        Ok((Reply::sort(reply, expect, &self.room).await?, set))
+        Ok((Reply::from_http(reply, expect, &self.room).await?, set))
     }
 
     fn outgoing(&self, method: http::Method, body: Bytes) -> OutboundRequest<'a> {

@@ -46,7 +46,7 @@ pub async fn read_into<T: Send + 'static>(
                 break pages.unread()?;
             };
             newest = newest.or_else(|| Some(host.revision(era).unwrap_or_default()));
-            match pages.take(answer, &Allowance::own()).await? {
+            match pages.take(answer, &Allowance::unlimited()).await? {
                 Reading::More(more) => pages = more,
                 Reading::Whole(found) => break found,
             }

@@ -24,7 +24,7 @@ const ENDED: &str = "/result/_meta/io.modelcontextprotocol~1subscriptionId";
 /// A chunk size, then a child's stdout. Chunking changes no line, and replacing ids changes nothing else.
 pub fn child(input: &[u8]) {
     let Some((size, stdout)) = input.split_first() else { return };
-    let mut lines = Lines::new(Pipe(stdout.chunks(usize::from(*size) + 1)), Allowance::own());
+    let mut lines = Lines::new(Pipe(stdout.chunks(usize::from(*size) + 1)), Allowance::unlimited());
     let mut next = || lines.next(LIMIT).now_or_never().expect("nothing has to wait").map(|line| line.text);
     for written in stdout.split_inclusive(|byte| *byte == b'\n') {
         let written = written.strip_suffix(b"\n").unwrap_or(written);

@@ -153,7 +153,7 @@ impl Inquiry {
 
     async fn read(&self, allowance: &Allowance) -> Result<Listed, Refusal> {
         let room = self.route.room(allowance);
-        let mut charge = allowance.nothing();
+        let mut charge = allowance.empty_charge();
         let mut pages = Pages::new(List::Tools, room.limit, self.empty_catalog(), ToolList::add_entry);
         let catalog = loop {
             let answer = self.ask(pages.params(), allowance).await?;

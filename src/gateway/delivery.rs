@@ -35,9 +35,9 @@ pub async fn prepare(
     room: &ReplyLimits,
     record: &mut Record,
 ) -> Result<Response<Payload>, Refusal> {
-    let Reply { mut status, mut headers, content, trouble } = reply;
-    if let Some(trouble) = trouble {
-        record.fail(trouble.reason, &trouble.found);
+    let Reply { mut status, mut headers, content, failure } = reply;
+    if let Some(failure) = failure {
+        record.fail(failure.reason, &failure.found);
     }
     let (accept, shaper) = (record.asked.accept, Shaper::of(call));
     let payload = match content {

@@ -33,7 +33,7 @@ async fn watch(endpoint: Arc<Endpoint>, lister: Arc<Lister>) {
     loop {
         if let OwnList::Fresh(catalog) = lister.own_list() {
             let endpoint = endpoint.clone();
-            reported = Allowance::own().off_worker(move || report(&endpoint, &catalog, &reported)).await;
+            reported = Allowance::unlimited().off_worker(move || report(&endpoint, &catalog, &reported)).await;
         }
         if reads.changed().await.is_err() {
             return;

@@ -39,7 +39,7 @@ async fn work_that_ends_together_with_a_change_is_judged_by_that_change() {
         let mut lease = Lease::begin(gateway.enter("/mcp").unwrap(), address, &inbound.headers).await.ok().unwrap();
         let mut record = Record::begin(&lease.route.service.recorder, &inbound);
         let call = Call::post(inbound.headers, CALL.into()).unwrap();
-        let received = Received { call, uri: inbound.uri, charge: lease.allowance.nothing() };
+        let received = Received { call, uri: inbound.uri, charge: lease.allowance.empty_charge() };
         assert!(lease.admit(received, &mut record).await.is_ok());
 
         let work = async {

@@ -57,7 +57,7 @@ impl CredentialProvider {
     }
 
     /// If the exchange fails, so does the call. But a user who has not connected an account may still look around.
-    pub async fn present<'a>(&'a self, permit: &'a Permit) -> Result<Credentials<'a>, BackendError> {
+    pub async fn credentials_for<'a>(&'a self, permit: &'a Permit) -> Result<Credentials<'a>, BackendError> {
         let mut credentials =
             Credentials { permit, forward_headers: &self.forward_headers, exchange: None, proofs: Vec::new() };
         let Some(caller) = permit.acting() else { return Ok(credentials) };
@@ -68,7 +68,7 @@ impl CredentialProvider {
             match &traded {
                 Ok(token) => credentials.proofs.extend(as_header(&exchanger.settings.header, token)),
                 // A list that was read without the token says nothing of the tools that the token opens.
-                Err(ExchangeError::NotConnected { .. }) if !permit.is_lookup() && only_looks_around(permit.call()) => {}
+                Err(ExchangeError::NotConnected { .. }) if !permit.is_lookup() && needs_no_account(permit.call()) => {}
                 Err(error) => return Err(error.clone().into()),
             }
             credentials.exchange = Some(Exchange { exchanger, traded });
@@ -90,7 +90,7 @@ impl Credentials<'_> {
     }
 
     /// What to tell a user who has not connected an account, if the backend will not do without.
-    pub fn unconnected(&self) -> Option<BackendError> {
+    pub fn not_connected(&self) -> Option<BackendError> {
         self.exchange.as_ref()?.traded.clone().err().map(BackendError::from)
     }
 
@@ -125,7 +125,7 @@ impl Credentials<'_> {
 
     /// Notes how the backend took them. A traded token may be revoked before it expires, so after
     /// a 401 the caller's next call gets a new one.
-    pub fn met(&self, status: StatusCode) {
+    pub fn note_status(&self, status: StatusCode) {
         if let (StatusCode::UNAUTHORIZED, Some(Exchange { exchanger, traded: Ok(_) }), Some(caller)) =
             (status, &self.exchange, self.permit.acting())
         {
@@ -142,7 +142,7 @@ fn as_header(name: &HeaderName, token: &str) -> Option<(HeaderName, HeaderValue)
 }
 
 /// Whether all that `call` does is keep up a connection, or list what there is.
-fn only_looks_around(call: &Call) -> bool {
+fn needs_no_account(call: &Call) -> bool {
     use Method::*;
     call.messages().iter().map(|message| message.method).all(|method| {
         method.listens()

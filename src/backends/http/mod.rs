@@ -60,16 +60,16 @@ impl Relay {
         }
         let exchange = async {
             let reply = self.client.send_following(&request).await?;
-            credentials.met(reply.status());
+            credentials.note_status(reply.status());
             let is_refusal = matches!(reply.status(), StatusCode::UNAUTHORIZED | StatusCode::FORBIDDEN);
-            if let Some(failure) = credentials.unconnected().filter(|_| is_refusal) {
+            if let Some(failure) = credentials.not_connected().filter(|_| is_refusal) {
                 return Err(failure);
             }
             if reply.status() == StatusCode::FORBIDDEN && permit.acting().is_some() {
                 return Err(BackendError::Forbidden);
             }
             let cookies = Cookies::set_by(reply.headers(), sticky_cookies);
-            Ok((Reply::sort(reply, expect, room).await?, cookies))
+            Ok((Reply::from_http(reply, expect, room).await?, cookies))
         };
         let limit = self.timeout;
         let (mut reply, cookies) = timeout(limit, exchange).await.map_err(|_| NetError::Timeout(limit))??;

@@ -36,7 +36,7 @@ pub async fn ask(
     let exchange = async {
         let (head, body) = send(client, handler, request, credentials).await?.into_parts();
         drop(charge);
-        credentials.met(head.status);
+        credentials.note_status(head.status);
         Ok(Response::from_parts(head, read(body, limit, allowance).await?))
     };
     timeout(handler.timeout, exchange).await.unwrap_or_else(|_| Err(NetError::Timeout(handler.timeout).into()))

@@ -48,7 +48,7 @@ impl Runner<'_> {
     pub async fn call(&self, tool: &Arc<LocalTool>, message: &Message, id: &str) -> Result<Answer, BackendError> {
         let envelope = Envelope { id: id.to_owned(), is_stateless: self.permit.call().is_stateless() };
         let short =
-            |result: String| Answer { text: envelope.wrap(result), charge: self.allowance.nothing(), fault: None };
+            |result: String| Answer { text: envelope.wrap(result), charge: self.allowance.empty_charge(), fault: None };
         let error = |text: &str| short(rpc::tool_error(text).to_string());
 
         let params = self.permit.call().params(message);
@@ -71,7 +71,7 @@ impl Runner<'_> {
                 _ => short(conversion::of_data(&builtins::whoami(caller))),
             });
         };
-        let credentials = self.presenter.present(self.permit).await?;
+        let credentials = self.presenter.credentials_for(self.permit).await?;
         let dialect = if handler.api.is_some() { Dialect::Plain } else { Dialect::MayBeMcp };
         let answer = async {
             let (sent, limit) = ((request, charge), self.max_response_size);

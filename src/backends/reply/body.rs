@@ -60,8 +60,8 @@ impl ReplyBody {
     }
 
     /// Reads until it has ended, or has given more than `enough`.
-    pub async fn start(&mut self, enough: usize, room: &ReplyLimits) -> Result<Bytes, BackendError> {
-        let mut buffer = Buffer::new(&room.allowance, 0, Stage::Reply).await?;
+    pub async fn start(&mut self, enough: usize, limits: &ReplyLimits) -> Result<Bytes, BackendError> {
+        let mut buffer = Buffer::new(&limits.allowance, 0, Stage::Reply).await?;
         while buffer.len() <= enough
             && let Some(piece) = self.next().await?
         {
@@ -71,14 +71,14 @@ impl ReplyBody {
     }
 
     /// Reads on from `start` to the end.
-    pub async fn whole(mut self, start: Bytes, room: &ReplyLimits) -> Result<Bytes, BackendError> {
-        let too_large = || BackendError::Net(NetError::TooLarge(room.limit));
+    pub async fn whole(mut self, start: Bytes, limits: &ReplyLimits) -> Result<Bytes, BackendError> {
+        let too_large = || BackendError::Net(NetError::TooLarge(limits.limit));
         let announced = self.size().map_or(0, |size| size.saturating_add(start.len() as u64));
-        let announced = usize::try_from(announced).ok().filter(|size| *size <= room.limit).ok_or_else(too_large)?;
-        let mut buffer = Buffer::new(&room.allowance, announced, Stage::Reply).await?;
+        let announced = usize::try_from(announced).ok().filter(|size| *size <= limits.limit).ok_or_else(too_large)?;
+        let mut buffer = Buffer::new(&limits.allowance, announced, Stage::Reply).await?;
         let mut next = Some(start);
         while let Some(piece) = next {
-            if buffer.len() + piece.len() > room.limit {
+            if buffer.len() + piece.len() > limits.limit {
                 return Err(too_large());
             }
             buffer.push(&piece).await?;

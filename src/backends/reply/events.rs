@@ -20,7 +20,7 @@ pub struct EventReader {
 impl EventReader {
     /// An event that is larger than `limit` comes in parts.
     pub fn new(source: ReplyBody, limit: usize, allowance: &Allowance) -> Self {
-        Self { source, framer: Framer::new(limit), charge: allowance.nothing() }
+        Self { source, framer: Framer::new(limit), charge: allowance.empty_charge() }
     }
 
     /// The next piece of what has been read. `None` if it takes a `fill`, or the stream has ended.
@@ -72,12 +72,12 @@ pub enum Awaited {
 pub async fn answers(
     source: ReplyBody,
     awaited: Awaited,
-    room: &ReplyLimits,
+    limits: &ReplyLimits,
     seen: impl Fn(&[u8]),
 ) -> Result<Bytes, BackendError> {
-    let too_large = || BackendError::Net(NetError::TooLarge(room.limit));
+    let too_large = || BackendError::Net(NetError::TooLarge(limits.limit));
     let count = if let Awaited::Batch(count) = awaited { count } else { 1 };
-    let mut reader = EventReader::new(source, room.limit, &room.allowance);
+    let mut reader = EventReader::new(source, limits.limit, &limits.allowance);
     let (mut found, mut size) = (Vec::new(), 0);
     while found.len() < count {
         let event = match reader.ready().await? {
@@ -89,22 +89,22 @@ pub async fn answers(
                 continue;
             }
         };
-        let mut copies = room.allowance.charge(event.0.len(), Stage::Reply).await?;
-        let Sorted { answers, others } = room.allowance.compute(event.0.len(), move || sort(&event)).await;
+        let mut copies = limits.allowance.charge(event.0.len(), Stage::Reply).await?;
+        let Sorted { answers, others } = limits.allowance.compute(event.0.len(), move || sort(&event)).await;
         others.iter().for_each(|other| seen(other.as_bytes()));
         for answer in answers.into_iter().take(count - found.len()) {
             size += answer.len();
             let charge = copies.split_off(answer.len());
             found.push(Held::of(answer.into(), charge).into_bytes());
         }
-        if size > room.limit {
+        if size > limits.limit {
             return Err(too_large());
         }
     }
     reader.source.linger();
     match awaited {
         Awaited::One => Ok(found.pop().unwrap_or_default()),
-        Awaited::Batch(_) => Ok(as_array(found, size, &room.allowance).await?),
+        Awaited::Batch(_) => Ok(as_array(found, size, &limits.allowance).await?),
     }
 }
 

@@ -25,7 +25,7 @@ pub struct Reply {
     pub headers: HeaderMap,
     pub content: Content,
     /// What went wrong behind it, which the client is not told.
-    pub trouble: Option<ReplyFailure>,
+    pub failure: Option<ReplyFailure>,
 }
 
 /// Bytes carry their charge with them, as `Held::into_bytes` makes them.
@@ -56,7 +56,7 @@ pub enum Expect {
 
 impl Reply {
     pub fn new(status: StatusCode, content: Content) -> Self {
-        Self { status, headers: HeaderMap::new(), content, trouble: None }
+        Self { status, headers: HeaderMap::new(), content, failure: None }
     }
 
     pub fn json(status: StatusCode, text: impl Into<Bytes>) -> Self {
@@ -68,7 +68,11 @@ impl Reply {
     }
 
     /// The session id is still the upstream's.
-    pub async fn sort(reply: Response<ResponseBody>, expect: Expect, room: &ReplyLimits) -> Result<Self, BackendError> {
+    pub async fn from_http(
+        reply: Response<ResponseBody>,
+        expect: Expect,
+        limits: &ReplyLimits,
+    ) -> Result<Self, BackendError> {
         let (head, body) = reply.into_parts();
         check_head(head.status, &head.headers)?;
         let mut headers = HeaderMap::new();
@@ -78,14 +82,14 @@ impl Reply {
             }
         }
         let content = match head.status.is_success() {
-            true => success(head.status, &head.headers, ReplyBody::Http(body), expect, room).await?,
-            false => Box::pin(complaint(head.status, &head.headers, ReplyBody::Http(body), room)).await?,
+            true => success(head.status, &head.headers, ReplyBody::Http(body), expect, limits).await?,
+            false => Box::pin(complaint(head.status, &head.headers, ReplyBody::Http(body), limits)).await?,
         };
         if !head.status.is_success() && matches!(content, Content::Plain(_)) {
             // Whatever it called itself, a browser must not render it on the gateway's origin.
             headers.insert(CONTENT_TYPE, HeaderValue::from_static("text/plain; charset=utf-8"));
         }
-        Ok(Self { status: head.status, headers, content, trouble: None })
+        Ok(Self { status: head.status, headers, content, failure: None })
     }
 }
 
@@ -94,13 +98,13 @@ impl Content {
     pub async fn gather(
         self,
         awaited: Awaited,
-        room: &ReplyLimits,
+        limits: &ReplyLimits,
         seen: impl Fn(&[u8]),
     ) -> Result<Bytes, BackendError> {
         match self {
             Self::Plain(text) | Self::Json(text) => Ok(text),
-            Self::LargeJson(start, rest) => rest.whole(start, room).await,
-            Self::Events(source) => answers(source, awaited, room, seen).await,
+            Self::LargeJson(start, rest) => rest.whole(start, limits).await,
+            Self::Events(source) => answers(source, awaited, limits, seen).await,
         }
     }
 }
@@ -125,7 +129,7 @@ async fn success(
     headers: &HeaderMap,
     mut body: ReplyBody,
     expect: Expect,
-    room: &ReplyLimits,
+    limits: &ReplyLimits,
 ) -> Result<Content, BackendError> {
     let is_json = header::is_json(headers);
     match expect {
@@ -136,7 +140,7 @@ async fn success(
         Expect::Subscription if is_json => return Ok(Content::LargeJson(Bytes::new(), body)),
         _ => {}
     }
-    let start = body.start(SMALL_REPLY, room).await?;
+    let start = body.start(SMALL_REPLY, limits).await?;
     match start.len() {
         _ if expect == Expect::Nothing || matches!(status.as_u16(), 202 | 204) => Ok(Content::Plain(Bytes::new())),
         ..=SMALL_REPLY if is_json && is_json_rpc_shaped(&start) => Ok(Content::Json(start)),
@@ -150,15 +154,15 @@ async fn complaint(
     status: StatusCode,
     headers: &HeaderMap,
     mut body: ReplyBody,
-    room: &ReplyLimits,
+    limits: &ReplyLimits,
 ) -> Result<Content, BackendError> {
-    let start = if header::is_events(headers) { Bytes::new() } else { body.start(SMALL_REPLY, room).await? };
+    let start = if header::is_events(headers) { Bytes::new() } else { body.start(SMALL_REPLY, limits).await? };
     let is_small = start.len() <= SMALL_REPLY;
     let is_json = header::is_json(headers) && (!is_small || is_json_rpc_shaped(&start));
     if status.is_server_error() && !(is_small && is_json && is_answer(&String::from_utf8_lossy(&start))) {
         return Err(BackendError::Status(status));
     }
-    let text = if is_small { start } else { body.whole(start, room).await? };
+    let text = if is_small { start } else { body.whole(start, limits).await? };
     Ok(if is_json { Content::Json(text) } else { Content::Plain(text) })
 }
 

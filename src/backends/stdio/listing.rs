@@ -62,7 +62,7 @@ impl Listing {
         let page = match &outcome {
             Ok(Some((answer, None | Some(mcp::rpc::METHOD_NOT_FOUND)))) => {
                 let answer = answer.clone();
-                Some(Allowance::own().compute(answer.len(), move || Page::read(&answer, era)).await)
+                Some(Allowance::unlimited().compute(answer.len(), move || Page::read(&answer, era)).await)
             }
             _ => None,
         };

@@ -72,24 +72,24 @@ impl Budget {
 
 impl Allowance {
     /// For what Doorward reads for itself, one thing at a time, and which the size limits alone bound.
-    pub fn own() -> Self {
+    pub fn unlimited() -> Self {
         static UNBOUNDED: LazyLock<Arc<Budget>> = LazyLock::new(|| Budget::new(usize::MAX));
         UNBOUNDED.allowance(Account::Anonymous)
     }
 
     /// A new one of the same caller, for what outlasts this request.
-    pub fn another(&self) -> Self {
+    pub fn detached(&self) -> Self {
         self.0.budget.allowance(self.0.account)
     }
 
     /// A charge of no bytes, which can grow.
-    pub fn nothing(&self) -> Charge {
+    pub fn empty_charge(&self) -> Charge {
         Charge { allowance: self.clone(), size: 0 }
     }
 
     /// Waits for room, for as long as `stage` allows.
     pub async fn charge(&self, size: usize, stage: Stage) -> Result<Charge, NoRoom> {
-        let mut charge = self.nothing();
+        let mut charge = self.empty_charge();
         charge.resize(size, stage).await?;
         Ok(charge)
     }

@@ -39,7 +39,7 @@ pub fn cost_of_growing_to(capacity: usize) -> usize {
 impl Held {
     /// Charges for a reply's bytes that exist already, and so must be few or have been bounded otherwise.
     pub async fn new(bytes: impl Into<Bytes>, allowance: &Allowance) -> Result<Self, NoRoom> {
-        Self::under(bytes, allowance.nothing()).await
+        Self::under(bytes, allowance.empty_charge()).await
     }
 
     /// Fits `charge`, which was made for an estimate, to the bytes that came of it.

@@ -15,7 +15,7 @@ fn user(number: u8) -> Account {
 }
 
 fn take(allowance: &Allowance, size: usize, stage: Stage) -> Option<Charge> {
-    let mut charge = allowance.nothing();
+    let mut charge = allowance.empty_charge();
     charge.try_resize(size, stage).ok().map(|()| charge)
 }
 
@@ -96,7 +96,7 @@ async fn a_callers_costly_jobs_run_one_at_a_time_and_hold_up_nobody_else() {
     let _head = take(&allowance, 1, Stage::Request);
     let (release, released) = std::sync::mpsc::channel::<()>();
     let mut first = Box::pin(allowance.off_worker(move || released.recv().is_err()));
-    let sibling = allowance.another();
+    let sibling = allowance.detached();
     let mut second = Box::pin(sibling.off_worker(|| ()));
     let other = budget.allowance(user(2));
     tokio::select! {

@@ -21,7 +21,7 @@ use super::lane::{self, HTTP_2, Lane, Needs};
 use super::link::{Carrier, Key, Link};
 use super::outgoing::OutboundRequest;
 use super::pool;
-use super::proxy::{Proxies, ProxyScope, Route};
+use super::proxy::{Proxies, ProxyRoute, ProxyScope};
 use super::socket::Stream;
 use super::target::HttpUrl;
 use super::tls::Trust;
@@ -147,7 +147,7 @@ impl Client {
     pub async fn probe(&self, target: &HttpUrl) -> Result<(), NetError> {
         let route = self.visit(target);
         let first = match route {
-            Route::Through(proxy) => proxy.url.as_ref(),
+            ProxyRoute::Through(proxy) => proxy.url.as_ref(),
             _ => Some(target.url()),
         };
         let connected = match first {
@@ -162,7 +162,7 @@ impl Client {
         PROXIES.are_named() || self.0.scope == ProxyScope::All
     }
 
-    pub fn route(&self, target: &HttpUrl) -> Route<'static> {
+    pub fn route(&self, target: &HttpUrl) -> ProxyRoute<'static> {
         PROXIES.route(self.0.scope, target)
     }
 
@@ -192,7 +192,7 @@ impl Client {
 
     async fn open(&self, target: &HttpUrl, needs: Needs) -> Result<Carrier, NetError> {
         let route = self.visit(target);
-        if target.is_upstream && !matches!(route, Route::Through(_)) {
+        if target.is_upstream && !matches!(route, ProxyRoute::Through(_)) {
             let stream = self.dial_http1(target, needs).await.map_err(|error| error.noting(route.note().as_deref()))?;
             if let Some(stream) = stream {
                 return Ok(Carrier::Hop(Box::new(Hop::over(stream).await?)));
@@ -220,7 +220,7 @@ impl Client {
         Ok(Some(Box::new(stream)))
     }
 
-    fn visit(&self, target: &HttpUrl) -> Route<'static> {
+    fn visit(&self, target: &HttpUrl) -> ProxyRoute<'static> {
         let mut visited = self.0.visited.lock().unwrap_or_else(PoisonError::into_inner);
         if visited.len() < MAX_VISITED {
             visited.entry(target.origin.clone()).or_insert_with(|| target.clone());

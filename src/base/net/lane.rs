@@ -15,7 +15,7 @@ use rustls::RootCertStore;
 use super::dial::TCP_KEEPALIVE;
 use super::error::NetError;
 use super::outgoing::OutboundRequest;
-use super::proxy::Route;
+use super::proxy::ProxyRoute;
 use super::target::HttpUrl;
 use super::tls::{Trust, config_trusting};
 
@@ -50,7 +50,7 @@ impl Needs {
 
 impl Lane {
     /// It connects at its first request.
-    pub fn new(target: &HttpUrl, needs: Needs, route: Route<'_>, trust: &Trust) -> Result<Self, NetError> {
+    pub fn new(target: &HttpUrl, needs: Needs, route: ProxyRoute<'_>, trust: &Trust) -> Result<Self, NetError> {
         let client = builder(target, needs, route, trust)?.build()?;
         Ok(Self { client, connect_limit: needs.connect_limit, note: route.note() })
     }
@@ -76,10 +76,15 @@ impl Lane {
     }
 }
 
-pub fn builder(target: &HttpUrl, needs: Needs, route: Route<'_>, trust: &Trust) -> Result<ClientBuilder, NetError> {
+pub fn builder(
+    target: &HttpUrl,
+    needs: Needs,
+    route: ProxyRoute<'_>,
+    trust: &Trust,
+) -> Result<ClientBuilder, NetError> {
     let unusable = || NetError::Connect(io::Error::other(format!("it goes {route}")));
     let proxy = match route {
-        Route::Through(proxy) => Some(proxy.url.as_ref().ok_or_else(unusable)?),
+        ProxyRoute::Through(proxy) => Some(proxy.url.as_ref().ok_or_else(unusable)?),
         _ => None,
     };
     let uses_tls = target.is_https() || proxy.is_some_and(|proxy| proxy.scheme() == "https");

@@ -24,6 +24,6 @@ pub use download::ResponseBody;
 pub use error::NetError;
 pub use joined::write_joined;
 pub use outgoing::OutboundRequest;
-pub use proxy::{ProxyScope, Route};
+pub use proxy::{ProxyRoute, ProxyScope};
 pub use target::{HttpUrl, is_loopback, is_private_channel};
 pub use tls::parse_roots;

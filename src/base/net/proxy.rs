@@ -35,7 +35,7 @@ pub struct Proxy {
 }
 
 #[derive(Clone, Copy)]
-pub enum Route<'a> {
+pub enum ProxyRoute<'a> {
     Loopback,
     /// No variable names a proxy for this scheme.
     Direct,
@@ -69,14 +69,14 @@ impl Proxies {
         self.https.is_some() || self.http.is_some()
     }
 
-    pub fn route(&self, scope: ProxyScope, target: &HttpUrl) -> Route<'_> {
-        let Some(proxy) = (if target.is_https() { &self.https } else { &self.http }) else { return Route::Direct };
+    pub fn route(&self, scope: ProxyScope, target: &HttpUrl) -> ProxyRoute<'_> {
+        let Some(proxy) = (if target.is_https() { &self.https } else { &self.http }) else { return ProxyRoute::Direct };
         match (scope, target.is_https()) {
-            _ if is_loopback(target.url()) => Route::Loopback,
-            _ if self.exempts(target) => Route::Exempt,
-            (ProxyScope::All, _) | (ProxyScope::Https, true) => Route::Through(proxy),
-            (_, true) => Route::Ignoring { proxy, needs: "https" },
-            (_, false) => Route::Ignoring { proxy, needs: "all" },
+            _ if is_loopback(target.url()) => ProxyRoute::Loopback,
+            _ if self.exempts(target) => ProxyRoute::Exempt,
+            (ProxyScope::All, _) | (ProxyScope::Https, true) => ProxyRoute::Through(proxy),
+            (_, true) => ProxyRoute::Ignoring { proxy, needs: "https" },
+            (_, false) => ProxyRoute::Ignoring { proxy, needs: "all" },
         }
     }
 
@@ -97,7 +97,7 @@ fn proxy_url(text: &str) -> Option<Url> {
     (matches!(url.scheme(), "http" | "https") && url.has_host()).then_some(url)
 }
 
-impl Route<'_> {
+impl ProxyRoute<'_> {
     /// What whoever reads of a failed connection needs to know of its way.
     pub fn note(self) -> Option<String> {
         matches!(self, Self::Ignoring { .. } | Self::Through(_)).then(|| format!("it goes {self}"))
@@ -105,7 +105,7 @@ impl Route<'_> {
 }
 
 /// Completes "It goes …". A proxy's user name and password are left out.
-impl fmt::Display for Route<'_> {
+impl fmt::Display for ProxyRoute<'_> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Self::Loopback => f.write_str("directly, since it is on loopback"),

@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use super::examiner::Doctor;
 use super::report::listed;
 use crate::backends::local::ToolKind;
-use crate::base::net::Route;
+use crate::base::net::ProxyRoute;
 use crate::gateway::Endpoint;
 
 impl Doctor<'_, '_> {
@@ -24,7 +24,7 @@ impl Doctor<'_, '_> {
         for (origin, (url, tools)) in servers {
             let server = format!("{origin}, which serves {},", listed(tools));
             match self.client.probe(url).await {
-                Ok(()) if matches!(self.client.route(url), Route::Through(_)) => {
+                Ok(()) if matches!(self.client.route(url), ProxyRoute::Through(_)) => {
                     self.report.skip("handlers", format_args!("{server} is behind the proxy, which takes connections"))
                 }
                 Ok(()) => self.report.pass("handlers", format_args!("{server} takes connections")),

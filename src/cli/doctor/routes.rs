@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use super::examiner::Doctor;
-use crate::base::net::{HttpUrl, Route};
+use crate::base::net::{HttpUrl, ProxyRoute};
 
 impl Doctor<'_, '_> {
     /// Tells of every origin that was tried, and of those that only a signed-in call would reach.
@@ -19,7 +19,7 @@ impl Doctor<'_, '_> {
         self.report.about("the network");
         for (origin, route) in routes {
             match route {
-                Route::Through(proxy) if !proxy.is_usable() => self.report.fail(
+                ProxyRoute::Through(proxy) if !proxy.is_usable() => self.report.fail(
                     "proxy",
                     format_args!("{origin} goes {route}"),
                     "correct that variable, and percent-encode any special character of the password",

@@ -31,12 +31,12 @@ impl HttpClient for Collector {
         let (head, body) = request.into_parts();
         let reply =
             self.runtime.spawn(async move { client.fetch(head.method, &target, head.headers, body).await }).await?;
-        let trouble = match &reply {
+        let failure = match &reply {
             Ok(reply) if reply.status().is_success() => None,
             Ok(reply) => Some(format!("it answered {}", reply.status())),
             Err(error) => Some(error.to_string()),
         };
-        match trouble {
+        match failure {
             None => self.status.set(true, format!("traces reach {}", self.target)),
             Some(why) => self.status.set(false, format!("traces cannot be sent to {}: {why}", self.target)),
         }

@@ -113,7 +113,7 @@ impl Trace {
 /// `None` if there is no room for a second body just now: a trace is no reason to wait.
 async fn with_metas(call: Call, contexts: Vec<(usize, SpanContext)>, allowance: &Allowance) -> Option<Call> {
     let size = call.body().len() + contexts.len() * carriers::GROWTH;
-    let mut charge = allowance.nothing();
+    let mut charge = allowance.empty_charge();
     charge.try_resize(size, Stage::Request).ok()?;
     Some(allowance.compute(size, move || carriers::with_metas(&call, &contexts).guarded_by(charge)).await)
 }

@@ -43,7 +43,7 @@ impl Exchange {
         let progress_token = draft.get(&draft.progress_token).map(str::to_owned);
         let kept =
             OVERHEAD + id.len() + [&progress_token, &subscribes].into_iter().flatten().map(String::len).sum::<usize>();
-        let mut charge = self.mailbox.allowance.nothing();
+        let mut charge = self.mailbox.allowance.empty_charge();
         charge.try_resize(kept, Stage::Request).map_err(|_| Busy::Memory)?;
         let call = Pending {
             client: self.client,

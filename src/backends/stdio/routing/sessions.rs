@@ -130,7 +130,7 @@ impl Sessions {
             None => {
                 self.make_room(MAX_PER_CALLER, |other| other.account == client.account);
                 self.make_room(MAX_IN_ALL, |_| true);
-                let mut charge = allowance.another().nothing();
+                let mut charge = allowance.detached().empty_charge();
                 charge.try_resize(OVERHEAD, Stage::Request).map_err(|_| Busy::Memory)?;
                 Session { stream: None, level: None, subscriptions: HashSet::new(), used: Instant::now(), charge }
             }

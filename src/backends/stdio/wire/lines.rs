@@ -43,7 +43,7 @@ impl<R: AsyncRead + Unpin> Lines<R> {
             }
             if size > WINDOW && size > line.capacity() {
                 let room = size.next_power_of_two().min(limit);
-                let charge = charge.get_or_insert_with(|| self.payer.another().nothing());
+                let charge = charge.get_or_insert_with(|| self.payer.detached().empty_charge());
                 charge.resize(room, Stage::Reply).await?;
                 line.reserve_exact(room - line.len());
             }

@@ -20,7 +20,7 @@ impl Parcel {
 
     /// Moves it to `allowance`. False if there is no room for it now.
     pub fn charge_to(&mut self, allowance: &Allowance, stage: Stage) -> bool {
-        let mut charge = allowance.nothing();
+        let mut charge = allowance.empty_charge();
         let fits = charge.try_resize(self.text.len(), stage).is_ok();
         if fits {
             self.charge = Some(charge);
