@@ -2,7 +2,6 @@
 
 use std::path::Path;
 
-use crate::backends::local::ToolKind;
 use crate::backends::rest::openapi::{self, Document, Operation};
 use crate::base::net::{Client, HttpUrl, ProxyScope};
 use crate::config::{self, Stamps, Wanted};
@@ -80,8 +79,7 @@ impl Described {
 fn is_served(operation: &Operation<'_>, config: &Config) -> bool {
     let names = [&operation.plain, &operation.hashed];
     let tools = config.endpoints.iter().flat_map(|endpoint| names.map(|name| endpoint.backends.tools.get(name)));
-    tools.flatten().filter_map(|tool| tool.local.as_ref()).any(|tool| {
-        let ToolKind::Handler(handler) = &tool.kind else { return false };
+    tools.flatten().filter_map(|tool| tool.local.as_ref()?.handler()).any(|handler| {
         let path = operation.path.split(['?', '#']).next().unwrap_or_default();
         handler.route.method == operation.method && handler.route.url.path() == path
     })

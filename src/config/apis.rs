@@ -13,7 +13,7 @@ use super::{Checker, Key, format, renames};
 use crate::auth::policy::{Patterns, is_scope};
 use crate::backends::CredentialSettings;
 use crate::backends::local::{Api, Handler, LocalTool, ToolKind};
-use crate::backends::rest::openapi::{self, Compiled, Document, Naming, Settings};
+use crate::backends::rest::openapi::{self, Compiled, Document, Settings, ToolNames};
 use crate::base::net::HttpUrl;
 use crate::base::spelling::nearest;
 use crate::gateway::ServerSettings;
@@ -55,7 +55,7 @@ struct Table<'a> {
     /// The names and patterns under the endpoint's `tools`.
     rules: &'a Patterns<String>,
     /// Of its tools in the config that is in use.
-    names: Arc<[Naming]>,
+    names: Arc<[ToolNames]>,
 }
 
 struct Built {
@@ -124,9 +124,18 @@ impl Apis {
 
     fn add(&mut self, api: &str, table: &Table<'_>, compiled: Compiled, checker: &mut Checker<'_>) {
         compiled.warnings.into_iter().for_each(|warning| checker.warn(&table.key.at("operations"), warning));
-        for openapi::Tool { name, listing, input, server, route, scopes } in compiled.tools {
+        for openapi::Tool { name, listing, input, operation_id, unprefixed_name, tags, route, scopes } in compiled.tools
+        {
             let (headers, timeout, api) = (table.headers.clone(), table.file.timeout.0, Some(api.to_owned()));
-            let kind = ToolKind::Handler(Box::new(Handler { url: server, route, headers, timeout, api }));
+            let kind = ToolKind::Handler(Box::new(Handler {
+                route,
+                headers,
+                timeout,
+                api,
+                operation_id,
+                unprefixed_name,
+                tags,
+            }));
             let tool = LocalTool { listing, input, output: None, kind };
             if self.tools.remove(&name).is_some() || self.contested.contains(&name) {
                 let why = format!("another API has a tool named {name} too, so neither is served; give one a prefix");

@@ -11,7 +11,7 @@ use bytes::Bytes;
 use http::header::{ACCEPT, LOCATION, USER_AGENT};
 use http::{HeaderMap, HeaderValue, Method};
 
-use crate::backends::rest::openapi::{MAX_SIZE, Naming};
+use crate::backends::rest::openapi::{MAX_SIZE, ToolNames};
 use crate::base::net::{AGENT, Client, HttpUrl, NetError, OutboundRequest, read_body};
 
 /// For all documents together: at the start, and in a reload, which may carry a revocation.
@@ -36,8 +36,8 @@ pub struct Wanted {
 struct State {
     entries: HashMap<String, Entry>,
     /// Of each API's tools, whether its document is fetched or not: in the config in use, and in the present load.
-    names: HashMap<String, Arc<[Naming]>>,
-    new_names: HashMap<String, Arc<[Naming]>>,
+    names: HashMap<String, Arc<[ToolNames]>>,
+    new_names: HashMap<String, Arc<[ToolNames]>>,
     has_loaded: bool,
     /// What the present load may still spend waiting.
     patience: Duration,
@@ -124,11 +124,11 @@ impl Fetches {
         lock(&self.0).entries.entry(id.to_owned()).or_default().candidate = Some(served);
     }
 
-    pub(super) fn names_in_use(&self, api: &str) -> Arc<[Naming]> {
+    pub(super) fn names_in_use(&self, api: &str) -> Arc<[ToolNames]> {
         lock(&self.0).names.get(api).cloned().unwrap_or_default()
     }
 
-    pub(super) fn propose_names(&self, api: &str, names: Arc<[Naming]>) {
+    pub(super) fn propose_names(&self, api: &str, names: Arc<[ToolNames]>) {
         lock(&self.0).new_names.insert(api.to_owned(), names);
     }
 

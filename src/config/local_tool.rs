@@ -36,7 +36,7 @@ impl LocalTool {
         let kind = match (url, &file.builtin) {
             (Some(url), _) => {
                 let declared = input.as_ref().map(|_| property_names(&listing["inputSchema"]));
-                ToolKind::Handler(Box::new(handler(&file, url, declared, credentials, key, checker)?))
+                ToolKind::Handler(Box::new(handler(name, &file, url, declared, credentials, key, checker)?))
             }
             (None, Some(Builtin::Profile)) => ToolKind::Profile,
             (None, _) => ToolKind::Whoami,
@@ -71,6 +71,7 @@ fn refuse_idle_keys(file: &format::Tool, key: &Key, checker: &mut Checker<'_>) {
 
 /// `declared` are the arguments that its schema names, if that could be read.
 fn handler(
+    name: &str,
     file: &format::Tool,
     url: UrlTemplate,
     declared: Option<Vec<String>>,
@@ -86,8 +87,17 @@ fn handler(
     for name in url.placeholders().filter(|name| !declared.iter().any(|it| it == name)) {
         checker.error(&key.at("handler"), format!("input_schema has no property for {{{name}}}; add one"));
     }
-    let route = Route { allow_slashes: file.allow_slashes == Some(true), ..Route::plain(method?, url, declared) };
-    Some(Handler { url: server, route, headers: headers.unwrap_or_default(), timeout, api: None })
+    let route =
+        Route { allow_slashes: file.allow_slashes == Some(true), ..Route::plain(method?, server, url, declared) };
+    Some(Handler {
+        route,
+        headers: headers.unwrap_or_default(),
+        timeout,
+        api: None,
+        operation_id: None,
+        unprefixed_name: name.to_owned(),
+        tags: Vec::new(),
+    })
 }
 
 fn method(text: &str) -> Result<Method, &'static str> {

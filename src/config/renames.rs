@@ -3,17 +3,17 @@
 use std::collections::{HashMap, HashSet};
 
 use crate::auth::policy::Patterns;
-use crate::backends::rest::openapi::Naming;
+use crate::backends::rest::openapi::ToolNames;
 
 /// An error for each tool that one of `rules` misses and would have matched under another of its names.
 /// `before` are the API's tools in the config that is in use, and each of `rules` holds its own pattern.
-pub(super) fn check(now: &[Naming], before: &[Naming], rules: &Patterns<String>) -> Vec<String> {
+pub(super) fn check(now: &[ToolNames], before: &[ToolNames], rules: &Patterns<String>) -> Vec<String> {
     let routes: HashSet<_> = now.iter().map(|it| &it.route).collect();
     let by_route: HashMap<_, _> = before.iter().map(|it| (&it.route, it)).collect();
     let moved: HashMap<_, _> =
         before.iter().filter(|it| !routes.contains(&it.route)).map(|it| (&it.plain, it)).collect();
-    let error = |tool: &Naming| {
-        let Naming { name, plain, hashed, route } = tool;
+    let error = |tool: &ToolNames| {
+        let ToolNames { name, plain, hashed, route } = tool;
         let earlier = by_route.get(route).or(moved.get(plain));
         let of_earlier = earlier.into_iter().flat_map(|it| rules.matching(&it.name));
         // A prefix that matches only the hash does so by chance.

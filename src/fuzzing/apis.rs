@@ -39,7 +39,7 @@ pub fn openapi(input: &[u8]) {
         assert_eq!(tool.listing["inputSchema"]["type"], "object");
 
         let Some(parsed) = object(arguments) else { continue };
-        let _ = tool.input.misfits(&parsed, arguments.len(), Effort::BRIEF);
+        let _ = tool.input.violations(&parsed, arguments.len(), Effort::BRIEF);
         if let Ok(request) = tool.route.fill(arguments, &parsed) {
             assert_eq!(request.target.url().origin(), base.url().origin());
             assert!(!request.headers.contains_key(AUTHORIZATION));
@@ -52,10 +52,10 @@ pub fn openapi(input: &[u8]) {
 pub fn template(input: &[u8]) {
     let Some((url, arguments)) = str::from_utf8(input).ok().and_then(|it| it.split_once('\n')) else { return };
     let Ok(template) = UrlTemplate::parse(url) else { return };
-    let (Some(parsed), Ok(_)) = (object(arguments), HttpUrl::parse(template.base())) else { return };
+    let (Some(parsed), Ok(server)) = (object(arguments), HttpUrl::parse(template.base())) else { return };
     let harmless: Value = template.placeholders().map(|name| (name, "x")).collect();
-    let (own_names, declared) = (template.query_names(), template.placeholders().map(str::to_owned).collect());
-    let route = Route::plain(Method::GET, template, declared);
+    let (own_names, declared) = (template.query_names.clone(), template.placeholders().map(str::to_owned).collect());
+    let route = Route::plain(Method::GET, server, template, declared);
     let (Ok(usual), Ok(request)) = (route.fill(&harmless.to_string(), &harmless), route.fill(arguments, &parsed))
     else {
         return;

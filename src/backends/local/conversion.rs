@@ -22,14 +22,6 @@ const MAX_MEDIA_TYPE: usize = 255;
 const MAX_BLOCKS: usize = 100_000;
 const RESULT_KEYS: [&str; 5] = ["content", "structuredContent", "isError", "_meta", "resultType"];
 
-#[derive(Clone, Copy, PartialEq)]
-pub enum Dialect {
-    /// A handler may write the tool's result itself.
-    MayBeMcp,
-    /// An API answers with data, even where one of its users has made that look like a result.
-    Plain,
-}
-
 /// The most that `from_reply` makes of `reply`.
 pub fn largest_result(reply: &Response<Bytes>) -> usize {
     let body = reply.body();
@@ -47,8 +39,10 @@ pub fn largest_result(reply: &Response<Bytes>) -> usize {
     FRAME + body.len() + body.utf8_chunks().map(quoted).sum::<usize>()
 }
 
-/// Fails, in words for the log, if the reply is the fault of the handler or of the config.
-pub fn from_reply(reply: &Response<Bytes>, dialect: Dialect, room: usize) -> Result<String, String> {
+/// The result, and whether it is a tool error. Fails, in words for the log, if the reply is the fault of the handler
+/// or of the config. Only a handler's reply `may_be_mcp`: an API answers with data, even where one of its users has
+/// made that look like a result.
+pub fn from_reply(reply: &Response<Bytes>, may_be_mcp: bool, capacity: usize) -> Result<(String, bool), String> {
     let (status, body) = (reply.status(), reply.body());
     if matches!(status, StatusCode::UNAUTHORIZED | StatusCode::PROXY_AUTHENTICATION_REQUIRED) {
         return Err(format!(
@@ -64,28 +58,27 @@ pub fn from_reply(reply: &Response<Bytes>, dialect: Dialect, room: usize) -> Res
     }
     let body = body.strip_prefix("\u{feff}".as_bytes()).unwrap_or(body);
     let text = str::from_utf8(body).ok();
-    let own = text.filter(|_| dialect == Dialect::MayBeMcp).and_then(as_result);
+    let own = text.filter(|_| may_be_mcp).and_then(as_result);
+    let is_error = status.is_client_error() || own.as_ref().is_some_and(|own| own.get("isError") == Some("true"));
     let media = media_type(reply);
-    let mut result = String::with_capacity(room);
+    let mut result = String::with_capacity(capacity);
     let written = match (own, text) {
         _ if status.is_success() && is_file(&media, body) => write_file(&mut result, &media, reply.body()),
         (Some(own), _) => write_own(&mut result, &own, status.is_client_error()),
-        _ if status.is_client_error() => return Ok(refusal(status, body)),
-        (_, Some(text)) if is_object(text) => write_data(&mut result, text),
+        _ if status.is_client_error() => return Ok((refusal(status, body), true)),
+        (_, Some(text)) if is_object(text) => {
+            write!(result, r#"{{"content":{},"structuredContent":{text}}}"#, Text(body))
+        }
         _ if body.trim_ascii().is_empty() => write!(result, r#"{{"content":{}}}"#, Text(b"Done.")),
         _ => write!(result, r#"{{"content":{}}}"#, Text(body)),
     };
-    written.map(|()| result).map_err(|error| error.to_string())
+    written.map(|()| (result, is_error)).map_err(|error| error.to_string())
 }
 
 /// The result that holds this object.
 pub fn of_data(data: &Value) -> String {
     let text = data.to_string();
     format!(r#"{{"content":{},"structuredContent":{text}}}"#, Text(text.as_bytes()))
-}
-
-fn write_data(result: &mut String, object: &str) -> fmt::Result {
-    write!(result, r#"{{"content":{},"structuredContent":{object}}}"#, Text(object.as_bytes()))
 }
 
 fn refusal(status: StatusCode, body: &[u8]) -> String {
@@ -95,8 +88,8 @@ fn refusal(status: StatusCode, body: &[u8]) -> String {
 }
 
 fn media_type(reply: &Response<Bytes>) -> String {
-    let written = header::text(reply.headers(), &CONTENT_TYPE).and_then(|it| it.split(';').next());
-    written.filter(|it| it.len() <= MAX_MEDIA_TYPE).unwrap_or_default().trim().to_ascii_lowercase()
+    let written = header::text(reply.headers(), &CONTENT_TYPE).and_then(|text| text.split(';').next());
+    written.filter(|media| media.len() <= MAX_MEDIA_TYPE).unwrap_or_default().trim().to_ascii_lowercase()
 }
 
 fn is_file(media: &str, body: &[u8]) -> bool {
@@ -183,21 +176,27 @@ fn has_only_result_keys(reply: &Object<'_>) -> bool {
     reply.keys().all(|key| RESULT_KEYS.contains(&key))
 }
 
-/// A `content` of one text block. It is escaped piece by piece, so that no second copy is made.
+/// A `content` of one text block. It is escaped as it is written, so that no second copy is made.
 struct Text<'a>(&'a [u8]);
 
 impl Display for Text<'_> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        const PIECE: usize = 16 * 1024;
         f.write_str(r#"[{"type":"text","text":""#)?;
         for chunk in self.0.utf8_chunks() {
             let mut rest = chunk.valid();
-            while !rest.is_empty() {
-                let (piece, after) = rest.split_at(rest.floor_char_boundary(PIECE));
-                let quoted = json::quote(piece);
-                f.write_str(&quoted[1..quoted.len() - 1])?;
-                rest = after;
+            while let Some(at) = rest.bytes().position(|byte| matches!(byte, 0..0x20 | b'"' | b'\\')) {
+                f.write_str(&rest[..at])?;
+                match rest.as_bytes()[at] {
+                    b'"' => f.write_str("\\\""),
+                    b'\\' => f.write_str(r"\\"),
+                    b'\n' => f.write_str(r"\n"),
+                    b'\r' => f.write_str(r"\r"),
+                    b'\t' => f.write_str(r"\t"),
+                    control => write!(f, "\\u{control:04x}"),
+                }?;
+                rest = &rest[at + 1..];
             }
+            f.write_str(rest)?;
             if !chunk.invalid().is_empty() {
                 f.write_char('\u{fffd}')?;
             }

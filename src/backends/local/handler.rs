@@ -5,49 +5,30 @@ use http::header::{ACCEPT, LOCATION};
 use http::{HeaderValue, Response};
 use http_body_util::BodyExt;
 use hyper::body::Body;
-use tokio::time::timeout;
 
 use super::Handler;
 use crate::backends::credentials::Credentials;
 use crate::backends::query;
 use crate::backends::rest::{Redirects, Request};
-use crate::base::budget::{Allowance, Buffer, Charge, NoRoom, Stage};
+use crate::base::budget::{Allowance, Buffer, NoRoom, Stage};
 use crate::base::net::{Client, NetError, OutboundRequest, ResponseBody};
 
 const FAILED: &str = "The tool failed. Try again later.";
 const REDIRECTED: &str =
     "The tool's server answered with a redirect, which is not followed. The call may have taken effect.";
 
-/// A fault of the backend. The model is `told` only that there was one.
-pub struct Hidden {
-    pub told: &'static str,
+/// A fault of the backend. The model gets the `message`, and the log the `cause`.
+pub struct HandlerError {
+    pub message: &'static str,
     pub cause: String,
 }
 
-/// The reply's body is charged for as long as it is kept, and has at most `limit` bytes.
-pub async fn ask(
-    client: &Client,
-    handler: &Handler,
-    (request, charge): (Request, Charge),
-    credentials: &Credentials<'_>,
-    limit: usize,
-    allowance: &Allowance,
-) -> Result<Response<Bytes>, Hidden> {
-    let exchange = async {
-        let (head, body) = send(client, handler, request, credentials).await?.into_parts();
-        drop(charge);
-        credentials.note_status(head.status);
-        Ok(Response::from_parts(head, read(body, limit, allowance).await?))
-    };
-    timeout(handler.timeout, exchange).await.unwrap_or_else(|_| Err(NetError::Timeout(handler.timeout).into()))
-}
-
-async fn send(
+pub async fn send(
     client: &Client,
     handler: &Handler,
     request: Request,
     credentials: &Credentials<'_>,
-) -> Result<Response<ResponseBody>, Hidden> {
+) -> Result<Response<ResponseBody>, HandlerError> {
     let Request { target, mut headers, body } = request;
     headers.insert(ACCEPT, HeaderValue::from_static("application/json, */*;q=0.5"));
     headers.extend(handler.headers.clone());
@@ -61,15 +42,23 @@ async fn send(
         Redirects::Never => None,
     };
     let reply = client.send_steering(&outgoing, steer).await?;
-    let is_redirect = reply.status().is_redirection() && reply.headers().contains_key(LOCATION);
-    if is_redirect && handler.route.redirects() != Redirects::OnTheOrigin {
-        let cause = format!("it answered {}, and that redirect is not followed", reply.status());
-        return Err(Hidden { told: REDIRECTED, cause });
-    }
+    credentials.note_status(reply.status());
     Ok(reply)
 }
 
-async fn read(mut body: ResponseBody, limit: usize, allowance: &Allowance) -> Result<Bytes, Hidden> {
+/// The body has at most `limit` bytes, and is charged for as long as it is kept.
+pub async fn read(
+    handler: &Handler,
+    response: Response<ResponseBody>,
+    limit: usize,
+    allowance: &Allowance,
+) -> Result<Response<Bytes>, HandlerError> {
+    let (head, mut body) = response.into_parts();
+    let is_redirect = head.status.is_redirection() && head.headers.contains_key(LOCATION);
+    if is_redirect && handler.route.redirects() != Redirects::OnTheOrigin {
+        let cause = format!("it answered {}, and that redirect is not followed", head.status);
+        return Err(HandlerError { message: REDIRECTED, cause });
+    }
     let announced = usize::try_from(body.size_hint().lower()).unwrap_or(usize::MAX);
     if announced > limit {
         return Err(NetError::TooLarge(limit).into());
@@ -82,24 +71,24 @@ async fn read(mut body: ResponseBody, limit: usize, allowance: &Allowance) -> Re
         }
         buffer.push(&piece).await?;
     }
-    Ok(buffer.finish().into_bytes())
+    Ok(Response::from_parts(head, buffer.finish().into_bytes()))
 }
 
-impl Hidden {
+impl HandlerError {
     pub fn failed(cause: impl ToString) -> Self {
-        Self { told: FAILED, cause: cause.to_string() }
+        Self { message: FAILED, cause: cause.to_string() }
     }
 
     pub fn too_large(cause: impl ToString) -> Self {
-        Self { told: "The tool's result is too large. Ask for less.", cause: cause.to_string() }
+        Self { message: "The tool's result is too large. Ask for less.", cause: cause.to_string() }
     }
 }
 
-impl From<NetError> for Hidden {
+impl From<NetError> for HandlerError {
     fn from(error: NetError) -> Self {
         match error {
             NetError::Timeout(_) => {
-                Self { told: "The tool took too long. It may still have taken effect.", cause: error.to_string() }
+                Self { message: "The tool took too long. It may still have taken effect.", cause: error.to_string() }
             }
             NetError::TooLarge(_) => Self::too_large(format!("{error} (server.max_response_size)")),
             _ => Self::failed(error),
@@ -107,8 +96,8 @@ impl From<NetError> for Hidden {
     }
 }
 
-impl From<NoRoom> for Hidden {
+impl From<NoRoom> for HandlerError {
     fn from(error: NoRoom) -> Self {
-        Self { told: "The tool ran, but its result was lost.", cause: error.to_string() }
+        Self { message: "The tool ran, but its result was lost.", cause: error.to_string() }
     }
 }

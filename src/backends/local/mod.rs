@@ -1,16 +1,68 @@
-//! What Doorward serves itself: handler tools, built-ins and widgets, and for an endpoint without
-//! an upstream, the rest of a stateless MCP server.
+//! What Doorward serves itself: the tools of APIs and handlers, built-in tools and widgets.
 
-mod arguments;
-mod builtins;
 mod conversion;
-mod effort;
 mod handler;
 mod server;
-mod settings;
 mod tools;
 mod widgets;
 
+use std::time::Duration;
+
+use http::HeaderMap;
+use serde_json::Value;
+
+use super::rest::Route;
+use super::rest::validation::Schema;
+use crate::base::net::HttpUrl;
+
 pub use server::{Local, empty_list, size_of_entries};
-pub use settings::{Api, Handler, LocalTool, ToolKind};
 pub use widgets::{Widget, widget_listing};
+
+pub struct LocalTool {
+    /// Its entry in `tools/list`, before what `tools` says of it and its schemes are added.
+    pub listing: Value,
+    pub input: Schema,
+    pub output: Option<Schema>,
+    pub kind: ToolKind,
+}
+
+pub enum ToolKind {
+    Handler(Box<Handler>),
+    Whoami,
+    Profile,
+}
+
+/// The HTTP route behind a tool, from `handler` or from an API's document.
+pub struct Handler {
+    pub route: Route,
+    pub headers: HeaderMap,
+    pub timeout: Duration,
+    /// The entry of `apis` that it comes from. Such a server knows nothing of MCP.
+    pub api: Option<String>,
+    pub operation_id: Option<String>,
+    /// The tool's name before `prefix` and `rename`.
+    pub unprefixed_name: String,
+    pub tags: Vec<String>,
+}
+
+pub struct Api {
+    pub name: String,
+    /// The document's file, or its URL without the query.
+    pub document: String,
+    /// The base URL, or why the document cannot be had. Then the API has no tools yet.
+    pub base: Result<HttpUrl, String>,
+}
+
+impl LocalTool {
+    /// `None` for a built-in tool.
+    pub fn handler(&self) -> Option<&Handler> {
+        if let ToolKind::Handler(handler) = &self.kind { Some(handler) } else { None }
+    }
+}
+
+impl Handler {
+    /// Such as `GET /items/{id}`.
+    pub fn describe(&self) -> String {
+        format!("{} {}", self.route.method, self.route.url.path())
+    }
+}

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use http::StatusCode;
 use serde_json::{Map, Value, json};
 
-use super::tools::Runner;
+use super::tools::{Runner, ToolOutcome};
 use super::{LocalTool, Widget, widgets};
 use crate::auth::policy::Permit;
 use crate::backends::credentials::CredentialProvider;
@@ -55,7 +55,9 @@ impl Local<'_> {
             let answer = match (checked, tool) {
                 (Ok(()), Some(tool)) => {
                     let answer = runner.call(tool, message, id).await?;
-                    fault = answer.fault.or(fault);
+                    if let ToolOutcome::Failed(cause) = answer.report.outcome {
+                        fault = Some(cause);
+                    }
                     charge.absorb(answer.charge);
                     Ok(answer.text)
                 }

@@ -7,7 +7,7 @@ use base64::engine::general_purpose::STANDARD_PAD_INDIFFERENT;
 use http::HeaderValue;
 
 use super::names::Names;
-use super::style::{self, Pairs, Shape, Style};
+use super::style::{self, QueryWriter, Shape, Style};
 use crate::base::crypto::{hex, random};
 use crate::protocol::mcp::json::Object;
 
@@ -50,7 +50,7 @@ impl Body {
         Self { media_type: HeaderValue::from_static("application/json"), encoding: Encoding::Json, required: true };
 
     /// `value` is JSON text. The result has about `limit` bytes at most.
-    pub(super) fn encode(&self, value: &str, limit: usize, names: &mut Names) -> Result<Encoded, String> {
+    pub(super) fn encode(&self, value: &str, limit: usize, names: &Names<'_>) -> Result<Encoded, String> {
         let mut media_type = self.media_type.clone();
         let bytes = match &self.encoding {
             Encoding::Json => value.into(),
@@ -74,23 +74,23 @@ impl Body {
 fn checked_members<'a>(
     fields: &BTreeMap<String, Field>,
     value: &'a str,
-    names: &mut Names,
+    names: &Names<'_>,
 ) -> Result<Object<'a>, String> {
     let Shape::Map(object) = Shape::of(value)? else { return Err("the body must be an object".to_owned()) };
     object.keys().filter(|name| !fields.contains_key(*name)).try_for_each(|name| names.claim(name, name))?;
     Ok(object)
 }
 
-fn form(fields: &BTreeMap<String, Field>, value: &str, limit: usize, names: &mut Names) -> Result<Vec<u8>, String> {
+fn form(fields: &BTreeMap<String, Field>, value: &str, limit: usize, names: &Names<'_>) -> Result<Vec<u8>, String> {
     let object = checked_members(fields, value, names)?;
-    let mut pairs = Pairs::new(String::new(), limit, names);
-    for (name, member) in style::members(&object) {
+    let mut pairs = QueryWriter::new(String::new(), limit, names);
+    for (name, member) in object.members() {
         pairs.add(name, member, fields.get(name).map_or(Style::Plain, |field| field.style))?;
     }
     Ok(pairs.encoded.replace("%20", "+").into())
 }
 
-fn written_form(value: &str, names: &mut Names) -> Result<Vec<u8>, String> {
+fn written_form(value: &str, names: &Names<'_>) -> Result<Vec<u8>, String> {
     let text = style::text(value);
     // Some servers take a `;` for a `&`.
     let mut pairs = text.split(';').flat_map(|part| url::form_urlencoded::parse(part.as_bytes()));
@@ -106,11 +106,11 @@ fn multipart(
     value: &str,
     boundary: &str,
     limit: usize,
-    names: &mut Names,
+    names: &Names<'_>,
 ) -> Result<Vec<u8>, String> {
     let object = checked_members(fields, value, names)?;
     let mut body = Vec::new();
-    for (name, member) in style::members(&object) {
+    for (name, member) in object.members() {
         if name.contains(|c: char| c.is_control() || matches!(c, '"' | '\\' | ';' | '%')) {
             return Err("a field's name holds a character that multipart cannot carry".to_owned());
         }

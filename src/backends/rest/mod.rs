@@ -4,7 +4,7 @@
 mod body;
 mod names;
 pub mod openapi;
-mod parameter;
+
 mod paths;
 mod route;
 mod style;
@@ -14,8 +14,8 @@ pub mod validation;
 
 pub use body::{Body, Encoding, Field};
 pub use names::{are_alike, can_be_set, loose};
-pub use parameter::{Parameter, Place, Rest};
-pub use paths::{Among, Paths};
-pub use route::{Redirects, Request, Route, largest_body};
+
+pub use paths::{Paths, RouteGuard};
+pub use route::{Parameter, Place, Redirects, Remainder, Request, Route, largest_body};
 pub use style::Style;
 pub use url::UrlTemplate;

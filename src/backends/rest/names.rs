@@ -1,77 +1,71 @@
-//! Keeps a name that the caller chooses, such as a key of an exploded object, from standing in for
-//! another. A server takes the first or the last of two, so a rule on one would mean nothing.
+//! Keeps one name from going out with two values. A server takes the first or the last of two, so a
+//! rule on one would mean nothing.
 
+use std::cell::RefCell;
 use std::collections::HashMap;
 
+use super::route::Route;
 use crate::protocol::mcp::arguments::resembles;
+use crate::protocol::mcp::json::Object;
 
 /// Frameworks read these as the request's method and its credential.
 const NEVER: [&str; 2] = ["_method", "access_token"];
 
-/// Of one request.
-pub struct Names {
-    /// By loose spelling.
-    owners: HashMap<String, Owner>,
-    /// Names such as `filter[org]`, in lower case, which a `deepObject` could spell.
-    bracketed: Vec<String>,
-    /// The arguments that a rule names.
-    guarded: Vec<String>,
+/// The names in one request. Each argument owns its own, and must claim any that the caller chooses, such as a key
+/// of an exploded object.
+pub struct Names<'a> {
+    route: &'a Route,
+    arguments: &'a Object<'a>,
+    /// The argument that owns each loose spelling, or `None` if none may. Most requests claim nothing, so the first
+    /// claim fills this.
+    owners: RefCell<HashMap<String, Option<String>>>,
 }
 
-#[derive(PartialEq)]
-enum Owner {
-    Argument(String),
-    Nobody,
-}
+impl<'a> Names<'a> {
+    pub fn new(route: &'a Route, arguments: &'a Object<'a>) -> Self {
+        Self { route, arguments, owners: RefCell::default() }
+    }
 
-impl Names {
-    /// Each of `arguments` owns its name, and nobody may set one of `closed`.
-    pub fn new<'a>(arguments: impl Iterator<Item = &'a str>, closed: impl Iterator<Item = &'a str>) -> Self {
-        let mut names = Self { owners: HashMap::new(), bracketed: Vec::new(), guarded: Vec::new() };
-        for name in closed.chain(NEVER) {
-            names.owners.insert(loose(name), Owner::Nobody);
-            names.note(name);
-        }
-        for argument in arguments {
-            if names.claim(argument, argument).is_err() {
-                names.owners.insert(loose(argument), Owner::Nobody);
+    pub fn claim(&self, name: &str, argument: &str) -> Result<(), String> {
+        let mut owners = self.owners.borrow_mut();
+        if owners.is_empty() {
+            owners.extend(self.closed().map(|name| (loose(name), None)));
+            for own in self.own() {
+                if take(&mut owners, own, own).is_err() {
+                    owners.insert(loose(own), None);
+                }
             }
-            names.note(argument);
-        }
-        names
-    }
-
-    /// No other argument may set a name that is like one of these.
-    pub fn guarding(self, guarded: &[String]) -> Self {
-        Self { guarded: guarded.to_vec(), ..self }
-    }
-
-    pub fn claim(&mut self, name: &str, argument: &str) -> Result<(), String> {
-        // PHP reads `org[id` as `org_id`, and others as `org`.
-        if name.rfind('[') > name.rfind(']') {
-            return Err(format!("a name in `{argument}` has a square bracket that is not closed"));
         }
         let is_of_another = |guarded: &&String| guarded.split('.').next() != Some(argument) && *guarded != argument;
-        if self.guarded.iter().filter(is_of_another).any(|guarded| resembles(name, guarded)) {
+        if self.route.guarded.iter().filter(is_of_another).any(|guarded| resembles(name, guarded)) {
             return Err(taken(name, argument));
         }
-        let claimant = || Owner::Argument(argument.to_owned());
-        if *self.owners.entry(loose(name)).or_insert_with(claimant) == claimant() {
-            return Ok(());
-        }
-        Err(taken(name, argument))
+        take(&mut owners, name, argument)
     }
 
-    /// For a `name` that starts with the argument's own.
+    /// For a name such as `filter[org]` that a `deepObject` spells, which another parameter may have.
     pub fn claim_below(&self, name: &str, argument: &str) -> Result<(), String> {
-        if self.bracketed.contains(&name.to_lowercase()) { Err(taken(name, argument)) } else { Ok(()) }
+        let is_same =
+            |other: &str| other.contains('[') && other.trim_end_matches("[]").to_lowercase() == name.to_lowercase();
+        if self.closed().chain(self.own()).any(is_same) { Err(taken(name, argument)) } else { Ok(()) }
     }
 
-    fn note(&mut self, name: &str) {
-        if name.contains('[') {
-            self.bracketed.push(name.trim_end_matches("[]").to_lowercase());
-        }
+    fn own(&self) -> impl Iterator<Item = &str> {
+        self.route.declared.iter().map(String::as_str).chain(self.arguments.keys())
     }
+
+    fn closed(&self) -> impl Iterator<Item = &str> {
+        self.route.url.query_names.iter().chain(&self.route.closed).map(String::as_str).chain(NEVER)
+    }
+}
+
+fn take(owners: &mut HashMap<String, Option<String>>, name: &str, argument: &str) -> Result<(), String> {
+    // PHP reads `org[id` as `org_id`, and others as `org`.
+    if name.rfind('[') > name.rfind(']') {
+        return Err(format!("a name in `{argument}` has a square bracket that is not closed"));
+    }
+    let owner = owners.entry(loose(name)).or_insert_with(|| Some(argument.to_owned()));
+    if owner.as_deref() == Some(argument) { Ok(()) } else { Err(taken(name, argument)) }
 }
 
 /// Whether an argument may go out as `name`, where the names in `closed` have another use.

@@ -8,7 +8,7 @@ use http::Method;
 use percent_encoding::percent_decode_str;
 
 /// Stands for a placeholder. No value in a path holds a control character.
-const HOLE: char = '\0';
+const PLACEHOLDER: char = '\0';
 /// Rails and Spring route `export.json` as `export`.
 const FORMATS: [&str; 7] = ["csv", "html", "json", "txt", "xml", "yaml", "yml"];
 
@@ -26,8 +26,8 @@ struct Path {
     ends_in_slash: bool,
 }
 
-/// One operation among all of its API's.
-pub struct Among {
+/// Knows one operation's path, and all the others of its API.
+pub struct RouteGuard {
     all: Arc<[Paths]>,
     root: String,
     /// Its pattern starts with `root`.
@@ -48,7 +48,7 @@ impl Path {
     fn new(method: Option<Method>, written: &str) -> Self {
         let path = written.split(['?', '#']).next().unwrap_or_default();
         let fixed: Vec<_> = path.trim_end_matches('/').split(['{', '}']).step_by(2).map(plain).collect();
-        Self { method, pattern: fixed.join(&HOLE.to_string()), ends_in_slash: path.ends_with('/') }
+        Self { method, pattern: fixed.join(&PLACEHOLDER.to_string()), ends_in_slash: path.ends_with('/') }
     }
 
     /// Frameworks answer HEAD from a GET route.
@@ -58,7 +58,7 @@ impl Path {
     }
 }
 
-impl Among {
+impl RouteGuard {
     /// `root` is the path of the operation's server.
     pub fn new(all: Arc<[Paths]>, method: Method, root: &str, written: &str) -> Self {
         let (root, mut own) = (root.trim_end_matches('/').to_owned(), Path::new(Some(method), written));
@@ -70,7 +70,7 @@ impl Among {
     /// order that the document does not tell. So a path that two match is this one's only if this one is at
     /// least as concrete in every segment.
     pub(super) fn leads_elsewhere(&self, filled: &str) -> bool {
-        if !self.own.pattern.contains(HOLE) {
+        if !self.own.pattern.contains(PLACEHOLDER) {
             return false;
         }
         let sent = [&self.root, filled.trim_end_matches('/')].concat();
@@ -79,9 +79,9 @@ impl Among {
         // A router that splits before it decodes keeps a value's slashes in their segment.
         let unsplit: Vec<_> = sent.split('/').map(|segment| plain(segment).replace('/', "%2f")).collect();
         let mut readings = BTreeSet::from([decoded, unsplit.join("/")]);
-        readings.extend(readings.iter().map(|it| trimmed(it)).collect::<Vec<_>>());
-        if self.own.pattern.strip_suffix(HOLE).is_some_and(|before| before.ends_with('/')) {
-            readings.extend(readings.iter().filter_map(|it| without_format(it)).collect::<Vec<_>>());
+        readings.extend(readings.iter().map(|path| trimmed(path)).collect::<Vec<_>>());
+        if self.own.pattern.strip_suffix(PLACEHOLDER).is_some_and(|before| before.ends_with('/')) {
+            readings.extend(readings.iter().filter_map(|path| without_format(path)).collect::<Vec<_>>());
         }
         readings.iter().any(|reading| self.is_contested(reading, has_slashes))
     }
@@ -98,7 +98,8 @@ impl Among {
     fn is_contested(&self, path: &str, has_slashes: bool) -> bool {
         self.rivals(path).any(|(root, Path { pattern, .. })| {
             let (path, own) = (&path[root.len()..], below(root, &self.own.pattern));
-            let is_narrower = |own| each_segment(pattern, own, |other, own| !own.contains(HOLE) || fits(other, own));
+            let is_narrower =
+                |own| each_segment(pattern, own, |other, own| !own.contains(PLACEHOLDER) || fits(other, own));
             each_segment(pattern, path, fits) && !own.is_some_and(is_narrower)
                 || has_slashes && fits(pattern, path) && !own.is_some_and(|own| fits(pattern, own))
         })
@@ -121,7 +122,7 @@ fn plain(text: &str) -> String {
 
 /// Java's routers drop what follows a `;`, and some trim a segment.
 fn trimmed(path: &str) -> String {
-    path.split('/').map(|it| it.split(';').next().unwrap_or_default().trim()).collect::<Vec<_>>().join("/")
+    path.split('/').map(|segment| segment.split(';').next().unwrap_or_default().trim()).collect::<Vec<_>>().join("/")
 }
 
 fn without_format(path: &str) -> Option<String> {
@@ -135,14 +136,16 @@ fn below<'a>(root: &str, path: &'a str) -> Option<&'a str> {
 /// Whether the two have as many segments, and each pair passes `test`.
 fn each_segment(pattern: &str, path: &str, test: impl Fn(&str, &str) -> bool) -> bool {
     let mut segments = path.split('/');
-    pattern.split('/').all(|part| segments.next().is_some_and(|it| test(part, it))) && segments.next().is_none()
+    pattern.split('/').all(|part| segments.next().is_some_and(|segment| test(part, segment)))
+        && segments.next().is_none()
 }
 
 /// `text` may be a pattern itself. Then it fits if all that it matches does.
 fn fits(pattern: &str, text: &str) -> bool {
-    let Some((first, rest)) = pattern.split_once(HOLE) else { return pattern == text };
-    let (middle, last) = rest.rsplit_once(HOLE).unwrap_or(("", rest));
+    let Some((first, rest)) = pattern.split_once(PLACEHOLDER) else { return pattern == text };
+    let (middle, last) = rest.rsplit_once(PLACEHOLDER).unwrap_or(("", rest));
     let inner = text.strip_prefix(first).and_then(|rest| rest.strip_suffix(last));
-    let after_middle = |inner| middle.split(HOLE).try_fold(inner, |rest: &str, part| Some(rest.split_once(part)?.1));
+    let after_middle =
+        |inner| middle.split(PLACEHOLDER).try_fold(inner, |rest: &str, part| Some(rest.split_once(part)?.1));
     inner.and_then(after_middle).is_some()
 }

@@ -1,17 +1,13 @@
 //! One value as text, in each of OpenAPI's styles. Numbers keep the digits that were sent.
 
-use std::borrow::Cow;
+use std::borrow::{Borrow, Cow};
 
-use iri_string::spec::UriSpec;
-use iri_string::template::UriTemplateStr;
-use iri_string::template::simple_context::{SimpleContext, Value};
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 
 use super::names::Names;
 use crate::protocol::mcp::json::{self, Object};
 
 const NOT_UNRESERVED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_').remove(b'~');
-const NOT_IN_VARIABLE: &AsciiSet = &NON_ALPHANUMERIC.remove(b'_');
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Style {
@@ -60,61 +56,57 @@ pub fn text(value: &str) -> Cow<'_, str> {
     json::string(value).unwrap_or(value.into())
 }
 
-pub fn members<'a>(object: &'a Object<'_>) -> impl Iterator<Item = (&'a str, &'a str)> {
-    object.keys().filter_map(|name| Some((name, object.get(name)?)))
-}
-
 pub fn encode(text: &str) -> Cow<'_, str> {
     utf8_percent_encode(text, NOT_UNRESERVED).into()
 }
 
 /// A value's strings, not yet encoded. An object gives each name and then its value.
 pub fn strings(value: &str, style: Style) -> Result<Vec<String>, String> {
-    Ok(match variable(value, style)? {
-        Value::Undefined => Vec::new(),
-        Value::String(text) => vec![text],
-        Value::List(items) => items,
-        Value::Assoc(members) => members.into_iter().flat_map(<[String; 2]>::from).collect(),
-    })
-}
-
-fn variable(value: &str, style: Style) -> Result<Value, String> {
-    let owned = |value: &str| text(value).into_owned();
     Ok(match Shape::of(value)? {
-        Shape::Null => Value::Undefined,
-        _ if style == Style::Json => Value::String(value.to_owned()),
-        Shape::Scalar(text) => Value::String(text.into_owned()),
-        Shape::List(items) => Value::List(items.into_iter().map(owned).collect()),
-        Shape::Map(object) => Value::Assoc(members(&object).map(|(name, it)| (name.to_owned(), owned(it))).collect()),
+        Shape::Null => Vec::new(),
+        _ if style == Style::Json => vec![value.to_owned()],
+        Shape::Scalar(text) => vec![text.into_owned()],
+        Shape::List(items) => items.into_iter().map(|item| text(item).into_owned()).collect(),
+        Shape::Map(object) => {
+            object.members().flat_map(|(name, member)| [name.to_owned(), text(member).into()]).collect()
+        }
     })
 }
 
-/// A part of a path, percent-encoded (RFC 6570).
-pub fn expand(name: &str, value: &str, style: Style) -> Result<String, String> {
-    let (operator, explode) = match style {
-        Style::Label { explode } => (".", explode),
-        Style::Matrix { explode } => (";", explode),
-        Style::Simple { explode } => ("", explode),
-        _ => ("", false),
+/// A part of a path or a header's value, as RFC 6570 expands it. `parts` are the `strings` of `value`.
+pub fn expand(name: &str, value: &str, parts: &[impl Borrow<str>], style: Style) -> String {
+    let (start, separator, explode) = match style {
+        _ if parts.is_empty() => return String::new(),
+        Style::Label { explode } => (".", ".", explode),
+        Style::Matrix { explode } => (";", ";", explode),
+        Style::Simple { explode } => ("", ",", explode),
+        _ => ("", ",", false),
     };
-    let name = utf8_percent_encode(name, NOT_IN_VARIABLE).to_string();
-    let template = format!("{{{operator}{name}{}}}", if explode { "*" } else { "" });
-    let mut context = SimpleContext::new();
-    context.insert(name, variable(value, style)?);
-    let expanded = UriTemplateStr::new(&template).and_then(|it| it.expand::<UriSpec, _>(&context));
-    expanded.map(|it| it.to_string()).map_err(|error| error.to_string())
+    let pair = |name: &str, text: &str| match (start, text) {
+        (";", "") => name.to_owned(),
+        _ => format!("{name}={text}"),
+    };
+    let item = |text: &str| if start == ";" { pair(&encode(name), text) } else { text.to_owned() };
+    let items: Vec<_> = match explode {
+        true if value.starts_with('{') => {
+            parts.chunks(2).map(|member| pair(member[0].borrow(), member[1].borrow())).collect()
+        }
+        true => parts.iter().map(|part| item(part.borrow())).collect(),
+        false => vec![item(&parts.join(","))],
+    };
+    [start, &items.join(separator)].concat()
 }
 
 /// A query, or a form's body.
-pub struct Pairs<'a> {
+pub struct QueryWriter<'a> {
     pub encoded: String,
     limit: usize,
-    names: &'a mut Names,
+    names: &'a Names<'a>,
 }
 
-impl<'a> Pairs<'a> {
+impl<'a> QueryWriter<'a> {
     /// A list repeats its name for each item, so the result needs a `limit` of its own.
-    pub fn new(start: String, limit: usize, names: &'a mut Names) -> Self {
+    pub fn new(start: String, limit: usize, names: &'a Names<'a>) -> Self {
         Self { encoded: start, limit, names }
     }
 
@@ -128,7 +120,7 @@ impl<'a> Pairs<'a> {
                 self.push(name, &parts.iter().map(|part| encode(part)).collect::<Vec<_>>().join(separator))
             }
             (Shape::List(items), _) => items.into_iter().try_for_each(|item| self.push(name, &encode(&text(item)))),
-            (Shape::Map(object), Style::Exploded) => members(&object).try_for_each(|(key, member)| {
+            (Shape::Map(object), Style::Exploded) => object.members().try_for_each(|(key, member)| {
                 self.names.claim(key, name)?;
                 self.add(key, member, Style::Plain)
             }),
@@ -150,7 +142,7 @@ impl<'a> Pairs<'a> {
                 let index = if item.starts_with(['[', '{']) { at.to_string() } else { String::new() };
                 self.add_deep(argument, &format!("{name}[{index}]"), item)
             }),
-            Shape::Map(object) => members(&object).try_for_each(|(key, member)| {
+            Shape::Map(object) => object.members().try_for_each(|(key, member)| {
                 if key.contains(['[', ']']) {
                     return Err(format!("a name in `{argument}` holds a square bracket"));
                 }

@@ -5,7 +5,7 @@ use percent_encoding::percent_decode_str;
 use serde_json::Value;
 
 use super::names::are_alike;
-use super::parameter::{Parameter, Rest};
+use super::route::{Parameter, Remainder, Route};
 use super::style::{Style, text};
 
 /// A value, with the name under which it goes out.
@@ -17,14 +17,17 @@ struct Sent<'a> {
     value: &'a Value,
 }
 
-pub fn check(guarded: &[String], parameters: &[Parameter], rest: &Rest, arguments: &Value) -> Result<(), String> {
+pub fn check(route: &Route, arguments: &Value) -> Result<(), String> {
+    let Route { guarded, parameters, rest, .. } = route;
     if guarded.is_empty() {
         return Ok(());
     }
-    parameters.iter().try_for_each(|it| check_delimiters(guarded, it, &arguments[&it.argument]))?;
+    parameters
+        .iter()
+        .try_for_each(|parameter| check_delimiters(guarded, parameter, &arguments[&parameter.argument]))?;
     let sent = all_sent(parameters, rest, arguments);
     for argument in guarded {
-        let Some(checked) = sent.iter().find(|it| it.is_named_by(argument)) else { continue };
+        let Some(checked) = sent.iter().find(|sent| sent.is_named_by(argument)) else { continue };
         // `filter[org]` and `filter[state]` are two names, but either stands against a plain `filter`.
         let is_twin = |other: &Sent<'_>| match other.name.contains('[') && checked.name.contains('[') {
             true => other.name.trim_end_matches("[]").eq_ignore_ascii_case(checked.name.trim_end_matches("[]")),
@@ -55,14 +58,14 @@ fn check_delimiters(guarded: &[String], parameter: &Parameter, value: &Value) ->
     Ok(())
 }
 
-fn all_sent<'a>(parameters: &'a [Parameter], rest: &'a Rest, arguments: &'a Value) -> Vec<Sent<'a>> {
+fn all_sent<'a>(parameters: &'a [Parameter], rest: &'a Remainder, arguments: &'a Value) -> Vec<Sent<'a>> {
     let mut sent = Vec::new();
     for (key, value) in arguments.as_object().into_iter().flatten() {
-        let parameter = parameters.iter().find(|it| it.argument == *key);
-        let is_body = matches!(rest, Rest::Argument(name, _) if name == key);
-        let is_exploded = parameter.is_some_and(|it| it.style == Style::Exploded) && value.is_object();
+        let parameter = parameters.iter().find(|parameter| parameter.argument == *key);
+        let is_body = matches!(rest, Remainder::Argument(name, _) if name == key);
+        let is_exploded = parameter.is_some_and(|parameter| parameter.style == Style::Exploded) && value.is_object();
         if !is_body && !is_exploded {
-            sent.push(Sent { holder: None, key, name: parameter.map_or(key, |it| &it.name), value });
+            sent.push(Sent { holder: None, key, name: parameter.map_or(key, |parameter| &parameter.name), value });
             continue;
         }
         // A body that is a list holds several records.
@@ -77,7 +80,7 @@ impl Sent<'_> {
     fn is_named_by(&self, argument: &str) -> bool {
         match self.holder {
             None => argument == self.key,
-            Some(holder) => argument.strip_prefix(holder).and_then(|it| it.strip_prefix('.')) == Some(self.key),
+            Some(holder) => argument.strip_prefix(holder).and_then(|rest| rest.strip_prefix('.')) == Some(self.key),
         }
     }
 }

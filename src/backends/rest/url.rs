@@ -15,6 +15,8 @@ pub struct UrlTemplate {
     path: Vec<Piece>,
     /// What stands between the `&`s.
     query: Vec<Vec<Piece>>,
+    /// The query parameters that the URL itself sets.
+    pub query_names: Vec<String>,
 }
 
 #[derive(Clone)]
@@ -40,7 +42,7 @@ impl UrlTemplate {
         let host = text.find("://").map_or(0, |at| at + "://".len());
         let (origin, rest) = text.split_at(text[host..].find(['/', '\\', '?', '#']).map_or(text.len(), |at| host + at));
         let is_name = |name: &str| name.chars().all(|c| c.is_alphanumeric() || "_-.".contains(c));
-        Self::new(origin, rest, is_name)
+        Self::new(origin, rest, "", is_name)
     }
 
     /// An API's `path` under its `base`, which has no query. `query` is the base URL's.
@@ -49,12 +51,10 @@ impl UrlTemplate {
         if !path.starts_with('/') || climbs || path.contains(char::is_control) {
             return Err("its path must start with `/` and stay under the base URL".to_owned());
         }
-        let mut template = Self::new(base.trim_end_matches('/'), path, |_| true)?;
-        template.query.extend(query.into_iter().flat_map(|it| it.split('&')).map(|it| vec![Piece::Text(it.into())]));
-        Ok(template)
+        Self::new(base.trim_end_matches('/'), path, query.unwrap_or_default(), |_| true)
     }
 
-    fn new(base: &str, rest: &str, is_name: fn(&str) -> bool) -> Result<Self, String> {
+    fn new(base: &str, rest: &str, fixed_query: &str, is_name: fn(&str) -> bool) -> Result<Self, String> {
         if base.contains(['{', '}']) {
             return Err("a placeholder may stand only in the path or the query, never in the host".to_owned());
         }
@@ -66,7 +66,8 @@ impl UrlTemplate {
                 "a placeholder is a plain name in braces, such as {id}; write any other brace as %7B or %7D".into()
             );
         }
-        let query: Vec<_> = query.split('&').filter(|it| !it.is_empty()).map(|it| pieces(it, is_name)).collect();
+        let mut query: Vec<_> =
+            query.split('&').filter(|pair| !pair.is_empty()).map(|pair| pieces(pair, is_name)).collect();
         let is_named = |pair: &Vec<Piece>| match &pair[..] {
             [Piece::Text(_)] => true,
             [Piece::Text(start), ..] => start.contains('='),
@@ -75,7 +76,12 @@ impl UrlTemplate {
         if !query.iter().all(is_named) {
             return Err("a placeholder in the query must be in a value, as in ?q={text}".to_owned());
         }
-        Ok(Self { base: base.to_owned(), path, query })
+        query.extend(fixed_query.split_terminator('&').map(|pair| vec![Piece::Text(pair.into())]));
+        let name = |pair: &Vec<Piece>| match pair.first()? {
+            Piece::Text(start) => Some(url::form_urlencoded::parse(start.as_bytes()).next()?.0.into_owned()),
+            Piece::Placeholder(_) => None,
+        };
+        Ok(Self { base: base.to_owned(), path, query_names: query.iter().filter_map(name).collect(), query })
     }
 
     /// Every placeholder's name.
@@ -84,15 +90,6 @@ impl UrlTemplate {
             Piece::Placeholder(name) => Some(name.as_str()),
             Piece::Text(_) => None,
         })
-    }
-
-    /// The query parameters that the URL itself sets.
-    pub fn query_names(&self) -> Vec<String> {
-        let name = |pair: &Vec<Piece>| match pair.first()? {
-            Piece::Text(start) => Some(url::form_urlencoded::parse(start.as_bytes()).next()?.0.into_owned()),
-            Piece::Placeholder(_) => None,
-        };
-        self.query.iter().filter_map(name).collect()
     }
 
     pub fn base(&self) -> &str {
@@ -115,10 +112,11 @@ impl UrlTemplate {
 
     /// Whether a server could read another value for one of `guarded`. It could take `acme-eu-q3` apart
     /// in two ways, if the segment is `{org}-{name}`.
-    pub(super) fn blurs(&self, guarded: &[String], value: &Values<'_>) -> Result<bool, String> {
-        let mark = |name: &str, _| Ok(Some(if guarded.iter().any(|it| it == name) { GUARDED } else { FREE }.into()));
+    pub(super) fn is_ambiguous(&self, guarded: &[String], value: &Values<'_>) -> Result<bool, String> {
+        let mark =
+            |name: &str, _| Ok(Some(if guarded.iter().any(|guarded| guarded == name) { GUARDED } else { FREE }.into()));
         let has_several =
-            |pieces: &&Vec<Piece>| pieces.iter().filter(|it| matches!(it, Piece::Placeholder(_))).count() > 1;
+            |pieces: &&Vec<Piece>| pieces.iter().filter(|piece| matches!(piece, Piece::Placeholder(_))).count() > 1;
         for pieces in [&self.path].into_iter().chain(&self.query).filter(has_several) {
             let (marked, filled) = (join(pieces, &mark)?, join(pieces, value)?);
             let mut segments = marked.split('/').zip(filled.split('/'));
@@ -162,7 +160,7 @@ fn repeats_a_separator(marked: &str, filled: &str) -> bool {
     let count =
         |text: &str, separator: &str| text.char_indices().filter(|(at, _)| text[*at..].starts_with(separator)).count();
     let texts: Vec<_> = marked.split([GUARDED, FREE]).collect();
-    texts[1..texts.len() - 1].iter().any(|it| it.is_empty() || count(&filled, it) != count(&marked, it))
+    texts[1..texts.len() - 1].iter().any(|text| text.is_empty() || count(&filled, text) != count(&marked, text))
 }
 
 /// As a URL parser reads it, so that what is filled in later cannot change how the rest is read.

@@ -53,6 +53,16 @@ impl HttpUrl {
         Some(Self { url, path, origin: self.origin.clone(), host: self.host.clone(), is_upstream: self.is_upstream })
     }
 
+    /// With `path` after its own, and `query` in place of its own. Both are encoded already.
+    pub fn below(&self, path: &str, query: &str) -> Option<Self> {
+        let mut url = self.url.clone();
+        url.set_query(None);
+        url.set_path(&[self.url.path().trim_end_matches('/'), path].concat());
+        url.set_query(Some(query).filter(|query| !query.is_empty()));
+        let path = url[Position::BeforePath..Position::AfterQuery].parse().ok()?;
+        Some(Self { url, path, origin: self.origin.clone(), host: self.host.clone(), is_upstream: self.is_upstream })
+    }
+
     pub fn url(&self) -> &Url {
         &self.url
     }

@@ -6,7 +6,7 @@ use http::{HeaderMap, Method, Response, StatusCode};
 use tokio::time::timeout;
 
 use super::examiner::{Doctor, PATIENCE};
-use crate::backends::local::{Api, Handler, ToolKind};
+use crate::backends::local::{Api, Handler};
 use crate::base::net::{AGENT, HttpUrl, NetError, OutboundRequest};
 use crate::gateway::Endpoint;
 use crate::protocol::mcp::header;
@@ -61,11 +61,7 @@ impl Doctor<'_, '_> {
 }
 
 fn handlers_of<'a>(endpoint: &'a Endpoint, api: &Api) -> Vec<&'a Handler> {
-    let backends = endpoint.backends.tools.values().filter_map(|tool| Some(&tool.local.as_ref()?.kind));
-    let handlers = backends.filter_map(|backend| match backend {
-        ToolKind::Handler(handler) => Some(&**handler),
-        _ => None,
-    });
+    let handlers = endpoint.backends.tools.values().filter_map(|tool| tool.local.as_ref()?.handler());
     handlers.filter(|handler| handler.api.as_ref() == Some(&api.name)).collect()
 }
 

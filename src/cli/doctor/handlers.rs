@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use super::examiner::Doctor;
 use super::report::listed;
-use crate::backends::local::ToolKind;
+
 use crate::base::net::ProxyRoute;
 use crate::gateway::Endpoint;
 
@@ -13,8 +13,12 @@ impl Doctor<'_, '_> {
     pub(super) async fn handlers(&mut self, endpoint: &Endpoint) {
         let mut servers = BTreeMap::new();
         for (name, tool) in &endpoint.backends.tools {
-            if let Some(ToolKind::Handler(handler)) = tool.local.as_ref().map(|local| &local.kind) {
-                servers.entry(handler.url.origin()).or_insert((&handler.url, Vec::new())).1.push(name);
+            if let Some(handler) = tool.local.as_ref().and_then(|local| local.handler()) {
+                servers
+                    .entry(handler.route.server.origin())
+                    .or_insert((&handler.route.server, Vec::new()))
+                    .1
+                    .push(name);
             }
         }
         // Those have been asked already.

@@ -1,10 +1,11 @@
 //! An operation's request body: which of its media types is sent, and how.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, HashMap, HashSet};
 
 use http::{HeaderValue, Method};
 use serde_json::{Value, json};
 
+use super::document::Document;
 use super::keywords::{is_file, shortened};
 use super::node::Node;
 use super::operation::Operation;
@@ -15,7 +16,7 @@ use crate::base::telemetry::clip;
 
 const BRANCHES: [&str; 3] = ["allOf", "anyOf", "oneOf"];
 
-pub struct Declared<'d> {
+pub struct RequestBody<'d> {
     pub body: Body,
     /// What the argument's schema is made from.
     pub schema: &'d Node,
@@ -24,7 +25,7 @@ pub struct Declared<'d> {
 
 /// In the order of preference.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-enum Kind {
+enum MediaKind {
     Json,
     /// Such as `application/merge-patch+json`.
     OtherJson,
@@ -36,7 +37,7 @@ enum Kind {
     Unsupported,
 }
 
-impl<'d> Declared<'d> {
+impl<'d> RequestBody<'d> {
     pub fn of(operation: &Operation<'d>, schemas: &mut Schemas<'d>) -> Result<Option<Self>, String> {
         let written = schemas.document.follow(&operation.node["requestBody"])?;
         let required = written["required"].is_true();
@@ -46,21 +47,21 @@ impl<'d> Declared<'d> {
         let Some((media_type, media)) = best.filter(|_| !is_idle) else { return Ok(None) };
         let schema = &media["schema"];
         let resolved = schemas.document.follow(schema)?;
-        let is_object = resolved["type"].text().is_none_or(|it| it == "object");
+        let is_object = resolved["type"].text().is_none_or(|name| name == "object");
         let (media_type, encoding) = match kind(media_type) {
-            Kind::Any if is_file(resolved) => ("application/octet-stream", Encoding::Binary),
-            Kind::Json | Kind::OtherJson | Kind::Any if media_type.contains('*') => {
+            MediaKind::Any if is_file(resolved) => ("application/octet-stream", Encoding::Binary),
+            MediaKind::Json | MediaKind::OtherJson | MediaKind::Any if media_type.contains('*') => {
                 ("application/json", Encoding::Json)
             }
-            Kind::Json | Kind::OtherJson | Kind::Any => (media_type, Encoding::Json),
-            Kind::Form if is_object => (media_type, Encoding::Form(fields(media, schemas)?)),
-            Kind::Multipart if is_object => (media_type, Encoding::Multipart(fields(media, schemas)?)),
-            Kind::Text if media_type.contains('*') => ("text/plain", Encoding::Text),
-            Kind::Form => (media_type, Encoding::WrittenForm),
-            Kind::Text => (media_type, Encoding::Text),
-            Kind::Binary if media_type.contains('*') => ("application/octet-stream", Encoding::Binary),
-            Kind::Binary => (media_type, Encoding::Binary),
-            Kind::Multipart | Kind::Unsupported => {
+            MediaKind::Json | MediaKind::OtherJson | MediaKind::Any => (media_type, Encoding::Json),
+            MediaKind::Form if is_object => (media_type, Encoding::Form(fields(media, schemas)?)),
+            MediaKind::Multipart if is_object => (media_type, Encoding::Multipart(fields(media, schemas)?)),
+            MediaKind::Text if media_type.contains('*') => ("text/plain", Encoding::Text),
+            MediaKind::Form => (media_type, Encoding::WrittenForm),
+            MediaKind::Text => (media_type, Encoding::Text),
+            MediaKind::Binary if media_type.contains('*') => ("application/octet-stream", Encoding::Binary),
+            MediaKind::Binary => (media_type, Encoding::Binary),
+            MediaKind::Multipart | MediaKind::Unsupported => {
                 return Err(format!("its body is {} of a form that cannot be written", clip(media_type)));
             }
         };
@@ -87,27 +88,27 @@ impl<'d> Declared<'d> {
             }
             _ => schemas.argument(self.schema)?,
         };
-        if let Some(description) = self.description.filter(|it| !it.is_empty()) {
+        if let Some(description) = self.description.filter(|text| !text.is_empty()) {
             schema["description"] = shortened(description).into();
         }
         Ok(schema)
     }
 }
 
-fn kind(media_type: &str) -> Kind {
+fn kind(media_type: &str) -> MediaKind {
     let essence = media_type.split(';').next().unwrap_or_default().trim().to_ascii_lowercase();
     match essence.as_str() {
-        "application/json" => Kind::Json,
-        "application/x-www-form-urlencoded" => Kind::Form,
-        "multipart/form-data" => Kind::Multipart,
-        "*/*" | "application/*" => Kind::Any,
-        other if other.ends_with("+json") || other.ends_with("/json") => Kind::OtherJson,
-        other if other.starts_with("multipart/") => Kind::Unsupported,
-        other if other.starts_with("text/") => Kind::Text,
-        other if ["xml", "yaml", "ndjson", "jsonl", "graphql", "sql"].iter().any(|it| other.ends_with(it)) => {
-            Kind::Text
+        "application/json" => MediaKind::Json,
+        "application/x-www-form-urlencoded" => MediaKind::Form,
+        "multipart/form-data" => MediaKind::Multipart,
+        "*/*" | "application/*" => MediaKind::Any,
+        other if other.ends_with("+json") || other.ends_with("/json") => MediaKind::OtherJson,
+        other if other.starts_with("multipart/") => MediaKind::Unsupported,
+        other if other.starts_with("text/") => MediaKind::Text,
+        other if ["xml", "yaml", "ndjson", "jsonl", "graphql", "sql"].iter().any(|end| other.ends_with(end)) => {
+            MediaKind::Text
         }
-        _ => Kind::Binary,
+        _ => MediaKind::Binary,
     }
 }
 
@@ -120,10 +121,11 @@ fn fields<'d>(media: &'d Node, schemas: &mut Schemas<'d>) -> Result<BTreeMap<Str
             let forms = schemas.document.parts(property, &[&BRANCHES[..], &["items"]].concat())?;
             schemas.spend(name.len() + forms.len())?;
             let has_style = encoding.get("style").or(encoding.get("explode")).is_some();
-            let named =
-                encoding["contentType"].text().or_else(|| forms.iter().find_map(|it| it["contentMediaType"].text()));
+            let named = encoding["contentType"]
+                .text()
+                .or_else(|| forms.iter().find_map(|form| form["contentMediaType"].text()));
             let media_type = named.and_then(|list| list.split(',').next()).map(str::trim);
-            let media_type = media_type.filter(|it| !it.contains('*') && HeaderValue::from_str(it).is_ok());
+            let media_type = media_type.filter(|media| !media.contains('*') && HeaderValue::from_str(media).is_ok());
             let style = if has_style { form_style(encoding) } else { Style::Plain };
             let field =
                 Field { style, media_type: media_type.map(str::to_owned), is_file: forms.into_iter().any(is_file) };
@@ -131,4 +133,83 @@ fn fields<'d>(media: &'d Node, schemas: &mut Schemas<'d>) -> Result<BTreeMap<Str
         }
     }
     Ok(fields)
+}
+
+/// With one of these, the properties are not the whole of what a schema says.
+const ENTANGLING: [&str; 13] = [
+    "anyOf",
+    "oneOf",
+    "not",
+    "if",
+    "enum",
+    "const",
+    "items",
+    "patternProperties",
+    "propertyNames",
+    "dependentRequired",
+    "dependentSchemas",
+    "minProperties",
+    "maxProperties",
+];
+
+pub struct Members<'d> {
+    /// Each with every schema that it must fit. None is read-only.
+    pub properties: Vec<(&'d str, Vec<&'d Node>)>,
+    pub required: Vec<&'d str>,
+    /// The schema of further members, if the document says that there may be any.
+    pub others: Option<&'d Node>,
+}
+
+impl<'d> Members<'d> {
+    /// `None` unless `schema` is a plain object, or `allOf` several.
+    pub fn of(schema: &'d Node, schemas: &mut Schemas<'d>) -> Result<Option<Self>, String> {
+        let schema = without_null(schemas.document, schema)?;
+        let parts = schemas.document.parts(schema, &["allOf"])?;
+        // With a discriminator, it stands for any schema that extends it, and those have more properties.
+        let is_extended = schemas.document.follow(schema)?.get("discriminator").is_some();
+        if is_extended || !parts.iter().all(|part| is_plain_object(part)) {
+            return Ok(None);
+        }
+        let read_only = schemas.read_only(schema)?;
+        let mut members = Self { properties: Vec::new(), required: Vec::new(), others: None };
+        let mut places = HashMap::new();
+        for (name, property) in parts.iter().flat_map(|part| part["properties"].members()) {
+            if !read_only.contains(name) {
+                let place = *places.entry(name).or_insert(members.properties.len());
+                members.properties.extend((place == members.properties.len()).then(|| (name, Vec::new())));
+                members.properties[place].1.push(property);
+            }
+        }
+        let mut seen = HashSet::new();
+        for name in parts.iter().flat_map(|part| part["required"].items()).filter_map(Node::text) {
+            schemas.spend(name.len() + 1)?;
+            if !read_only.contains(name) && seen.insert(name) {
+                members.required.push(name);
+                members.properties.extend((!places.contains_key(name)).then(|| (name, Vec::new())));
+            }
+        }
+        let others = parts.iter().flat_map(|part| [&part["additionalProperties"], &part["unevaluatedProperties"]]);
+        if others.clone().all(|schema| schema.flag() != Some(false)) {
+            members.others = others.into_iter().find(|schema| schema.is_map() || schema.is_true());
+        }
+        Ok(Some(members).filter(|members| !members.properties.is_empty()))
+    }
+}
+
+/// FastAPI writes an optional body as `anyOf` it and null.
+fn without_null<'d>(document: &'d Document, schema: &'d Node) -> Result<&'d Node, String> {
+    let outer = document.follow(schema)?;
+    Ok(match outer["anyOf"].items() {
+        [inner, null] if null["type"].text() == Some("null") && outer.get("properties").is_none() => inner,
+        _ => schema,
+    })
+}
+
+fn is_plain_object(schema: &Node) -> bool {
+    let may_be_object = match &schema["type"] {
+        Node::Null => true,
+        Node::List(types) => types.iter().all(|name| matches!(name.text(), Some("object" | "null") | None)),
+        one => one.text() == Some("object"),
+    };
+    schema.is_map() && may_be_object && ENTANGLING.iter().all(|keyword| schema.get(keyword).is_none())
 }

@@ -5,7 +5,7 @@ use std::collections::{HashMap, HashSet};
 use percent_encoding::percent_decode_str;
 
 use super::node::Node;
-use super::parse::{ReplyLimits, parse};
+use super::parse::{Quota, parse};
 use crate::base::telemetry::clip;
 
 const MAX_FILES: usize = 5000;
@@ -26,8 +26,8 @@ impl Document {
         if text.trim_start().starts_with('<') {
             return Err("it is a web page; name the JSON or YAML that the page shows, such as /openapi.json".to_owned());
         }
-        let mut room = ReplyLimits::default();
-        let mut root = parse(text, &mut room)?;
+        let mut quota = Quota::default();
+        let mut root = parse(text, &mut quota)?;
         let is_3_0 = version(&root)? == "3.0";
         let mut files = HashMap::new();
         let mut wanted = anchor_references(&mut root, "", name);
@@ -38,7 +38,7 @@ impl Document {
             if files.len() == MAX_FILES {
                 return Err(format!("it refers to more than {MAX_FILES} files"));
             }
-            let mut file = read(&path).and_then(|text| parse(&text, &mut room));
+            let mut file = read(&path).and_then(|text| parse(&text, &mut quota));
             if let Ok(node) = &mut file {
                 wanted.extend(anchor_references(node, &path, name));
             }
@@ -105,7 +105,7 @@ fn version(root: &Node) -> Result<&'static str, String> {
         return Err(format!("it is Swagger 2.0, and Doorward reads OpenAPI 3.0 and 3.1; {fix}"));
     }
     let written = root["openapi"].scalar().ok_or("it is no OpenAPI document, since it has no `openapi` member")?;
-    let known = ["3.0", "3.1"].into_iter().find(|it| written == *it || written.starts_with(&format!("{it}.")));
+    let known = ["3.0", "3.1"].into_iter().find(|known| written == *known || written.starts_with(&format!("{known}.")));
     known.ok_or_else(|| format!("it is OpenAPI {}, and Doorward reads 3.0 and 3.1", clip(&written)))
 }
 

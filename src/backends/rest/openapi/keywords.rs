@@ -43,7 +43,7 @@ pub fn modernised(written: &Node, mut schema: Map<String, Value>) -> Value {
             schema.insert(exclusive.to_owned(), limit);
         }
     }
-    if let Some(examples) = written.get("example").and_then(|it| examples(std::slice::from_ref(it))) {
+    if let Some(examples) = written.get("example").and_then(|one| examples(std::slice::from_ref(one))) {
         schema.entry("examples").or_insert(examples);
     }
     if is_file(written) {
@@ -56,8 +56,8 @@ pub fn modernised(written: &Node, mut schema: Map<String, Value>) -> Value {
 /// Whether `schema` stands for raw bytes, which an argument holds as base64.
 pub fn is_file(schema: &Node) -> bool {
     let is_text = |media: &str| media.starts_with("text/") || media.ends_with("json") || media.ends_with("xml");
-    let is_raw =
-        schema.get("contentEncoding").is_none() && schema["contentMediaType"].text().is_some_and(|it| !is_text(it));
+    let is_raw = schema.get("contentEncoding").is_none()
+        && schema["contentMediaType"].text().is_some_and(|media| !is_text(media));
     match schema["type"].text() {
         Some("file") => true,
         Some("string") | None => is_raw || schema["format"].text() == Some("binary"),
@@ -72,9 +72,10 @@ pub fn shortened(text: &str) -> String {
 
 fn or_null(mut schema: Map<String, Value>) -> Value {
     let has_other_say =
-        ["$ref", "allOf", "anyOf", "oneOf", "not", "const", "if"].iter().any(|it| schema.contains_key(*it));
+        ["$ref", "allOf", "anyOf", "oneOf", "not", "const", "if"].iter().any(|keyword| schema.contains_key(*keyword));
     if has_other_say {
-        let words = ["title", "description", "default"].into_iter().filter_map(|it| schema.shift_remove_entry(it));
+        let words =
+            ["title", "description", "default"].into_iter().filter_map(|keyword| schema.shift_remove_entry(keyword));
         let mut outer: Map<_, _> = words.collect();
         outer.insert("anyOf".to_owned(), json!([schema, { "type": "null" }]));
         return outer.into();
@@ -106,8 +107,8 @@ fn types(written: &Node) -> Option<Value> {
 }
 
 fn examples(written: &[Node]) -> Option<Value> {
-    let small = written.iter().take(3).filter(|it| it.weight() <= MAX_EXAMPLE).map(Node::to_value);
-    let kept: Vec<_> = small.filter(|it| !it.to_string().contains(r#""$ref""#)).collect();
+    let small = written.iter().take(3).filter(|example| example.weight() <= MAX_EXAMPLE).map(Node::to_value);
+    let kept: Vec<_> = small.filter(|example| !example.to_string().contains(r#""$ref""#)).collect();
     (!kept.is_empty()).then(|| kept.into())
 }
 

@@ -86,7 +86,7 @@ impl Node {
         let inner = match self {
             Self::Text(text) => text.len(),
             Self::List(items) => items.iter().map(Self::weight).sum(),
-            Self::Map(members) => members.iter().map(|it| it.name.len() + it.value.weight()).sum(),
+            Self::Map(members) => members.iter().map(|member| member.name.len() + member.value.weight()).sum(),
             Self::Null | Self::Bool(_) | Self::Number(_) => 0,
         };
         PER_VALUE + inner

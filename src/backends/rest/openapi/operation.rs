@@ -1,4 +1,4 @@
-//! What a document offers, and the name that each tool gets.
+//! What a document offers, which of it the config chooses, and the name that each tool gets.
 
 use std::collections::HashMap;
 
@@ -16,11 +16,11 @@ const MAX_OPERATIONS: usize = 100_000;
 pub struct Operation<'d> {
     pub method: Method,
     pub path: &'d str,
-    /// Its tool's: one of the next two. Until operations are chosen, it is as if all were.
+    /// Its tool's name: `plain` or `hashed`. Until operations are chosen, it is as if all were.
     pub name: String,
     /// From its id, or else its route. It may be too long, or another's too.
     pub plain: String,
-    /// The same, cut to fit and ending in a hash of its route.
+    /// `plain`, cut to fit and ending in a hash of its route.
     pub hashed: String,
     pub(super) node: &'d Node,
     /// The path item that holds it.
@@ -29,7 +29,7 @@ pub struct Operation<'d> {
 
 /// What a chosen operation is called, and could be.
 #[derive(Clone)]
-pub struct Naming {
+pub struct ToolNames {
     pub route: String,
     pub name: String,
     pub plain: String,
@@ -56,6 +56,10 @@ impl<'d> Operation<'d> {
         self.node["operationId"].text().filter(|id| !id.is_empty())
     }
 
+    pub fn tags(&self) -> impl Iterator<Item = &'d str> {
+        self.node["tags"].items().iter().filter_map(Node::text)
+    }
+
     /// Such as `GET /items/{id}`.
     pub fn route(&self) -> String {
         format!("{} {}", self.method, self.path)
@@ -66,11 +70,18 @@ impl<'d> Operation<'d> {
     }
 
     pub(super) fn words(&self, member: &str) -> Option<&'d str> {
-        [self.node, self.item].into_iter().find_map(|it| it[member].text().map(str::trim).filter(|it| !it.is_empty()))
+        [self.node, self.item]
+            .into_iter()
+            .find_map(|found| found[member].text().map(str::trim).filter(|found| !found.is_empty()))
     }
 
-    pub(super) fn naming(&self) -> Naming {
-        Naming { route: self.route(), name: self.name.clone(), plain: self.plain.clone(), hashed: self.hashed.clone() }
+    pub(super) fn naming(&self) -> ToolNames {
+        ToolNames {
+            route: self.route(),
+            name: self.name.clone(),
+            plain: self.plain.clone(),
+            hashed: self.hashed.clone(),
+        }
     }
 
     /// For a message.
@@ -122,4 +133,68 @@ fn fitted(text: &str) -> String {
     let text = &text[..text.floor_char_boundary(16 * MAX_NAME)];
     let words = text.split(|c: char| !c.is_ascii_alphanumeric() && c != '_' && c != '-');
     words.filter(|word| !word.is_empty()).collect::<Vec<_>>().join("_")
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Chosen {
+    No,
+    /// Among others: by a prefix, a tag or `*`.
+    ByPattern,
+    ByName,
+    /// By the name that ends in a hash, which its tool then keeps.
+    ByHash,
+}
+
+/// One entry of the allow-list, `operations`.
+pub struct Selector<'a> {
+    kind: SelectorKind<'a>,
+    /// Whether it ends in `*`.
+    is_prefix: bool,
+}
+
+enum SelectorKind<'a> {
+    Id(&'a str),
+    Route { method: &'a str, path: &'a str },
+    Tag(&'a str),
+}
+
+impl<'a> Selector<'a> {
+    pub fn new(text: &'a str) -> Self {
+        let text = text.trim();
+        let (fixed, is_prefix) = text.strip_suffix('*').map_or((text, false), |prefix| (prefix, true));
+        let route = fixed.split_once(' ').map(|(method, path)| (method, path.trim_start()));
+        let kind = match (fixed.strip_prefix("tag:"), route) {
+            (Some(tag), _) => SelectorKind::Tag(tag.trim_start()),
+            (_, Some((method, path))) if path.is_empty() || path.starts_with('/') => {
+                SelectorKind::Route { method, path }
+            }
+            _ => SelectorKind::Id(fixed),
+        };
+        Self { kind, is_prefix }
+    }
+
+    /// A tool's name does for an id, since that is what `check` shows.
+    pub fn chooses(&self, operation: &Operation<'_>, prefix: &str) -> Chosen {
+        let fits = |wanted: &str, found: &str| if self.is_prefix { found.starts_with(wanted) } else { found == wanted };
+        let matches = match self.kind {
+            SelectorKind::Id(id) if !self.is_prefix && operation.hashed.strip_prefix(prefix) == Some(id) => {
+                return Chosen::ByHash;
+            }
+            SelectorKind::Id(id) => {
+                // With `*`, a made-up name such as `get_items` must not be taken for an id.
+                operation.id().is_some_and(|own| fits(id, own))
+                    || id.is_empty() && self.is_prefix
+                    || !self.is_prefix && operation.plain.strip_prefix(prefix) == Some(id)
+            }
+            SelectorKind::Route { method, path } => {
+                operation.method.as_str().eq_ignore_ascii_case(method) && fits(path, operation.path)
+            }
+            SelectorKind::Tag(tag) => operation.tags().any(|own| fits(tag, own)),
+        };
+        match self.kind {
+            _ if !matches => Chosen::No,
+            SelectorKind::Id(_) | SelectorKind::Route { .. } if !self.is_prefix => Chosen::ByName,
+            _ => Chosen::ByPattern,
+        }
+    }
 }

@@ -5,12 +5,12 @@ use std::collections::HashSet;
 use http::HeaderName;
 use serde_json::{Value, json};
 
+use super::Settings;
 use super::keywords::{self, shortened};
 use super::node::Node;
 use super::operation::Operation;
 use super::schema::Schemas;
 use super::security::KeyNames;
-use super::settings::Settings;
 use crate::backends::rest::{Parameter, Place, Style, UrlTemplate, can_be_set};
 use crate::base::telemetry::clip;
 
@@ -33,14 +33,16 @@ pub fn arguments<'d>(
     let declared = declared(operation, schemas)?;
     let mut arguments = Vec::<Argument>::new();
     for name in url.placeholders() {
-        if arguments.iter().all(|it| it.parameter.name != name) {
-            let written =
-                declared.iter().find(|it| it.place == "path" && it.name == name).map_or(&Node::Null, |it| it.node);
+        if arguments.iter().all(|earlier| earlier.parameter.name != name) {
+            let written = declared
+                .iter()
+                .find(|found| found.place == "path" && found.name == name)
+                .map_or(&Node::Null, |found| found.node);
             arguments.push(argument(name, Place::Placeholder, written, schemas)?);
         }
     }
-    let closed = [url.query_names(), keys.query.clone()].concat();
-    for Declared { name, place, node } in declared {
+    let closed = [url.query_names.clone(), keys.query.clone()].concat();
+    for DeclaredParameter { name, place, node } in declared {
         let is_required = node["required"].is_true();
         let place = match (place, name.parse::<HeaderName>()) {
             ("query", _) if can_be_set(name, &closed) => Place::Query,
@@ -65,7 +67,7 @@ pub fn arguments<'d>(
 
 /// Gives another name to each argument whose own is `taken`, or is an earlier one's: `query_id`.
 pub fn make_distinct(arguments: &mut [Argument], taken: Option<&str>) -> Result<(), String> {
-    let mut all: HashSet<_> = arguments.iter().map(|it| it.parameter.name.clone()).collect();
+    let mut all: HashSet<_> = arguments.iter().map(|argument| argument.parameter.name.clone()).collect();
     let mut seen: HashSet<_> = taken.map(str::to_owned).into_iter().collect();
     for Argument { parameter, .. } in arguments {
         if seen.insert(parameter.name.clone()) {
@@ -92,28 +94,30 @@ pub fn form_style(written: &Node) -> Style {
     }
 }
 
-struct Declared<'d> {
+struct DeclaredParameter<'d> {
     name: &'d str,
     place: &'d str,
     node: &'d Node,
 }
 
 /// The path item's and the operation's, whose own win.
-fn declared<'d>(operation: &Operation<'d>, schemas: &mut Schemas<'d>) -> Result<Vec<Declared<'d>>, String> {
-    let mut all = Vec::<Declared<'_>>::new();
-    let written = [operation.item, operation.node].into_iter().flat_map(|it| it["parameters"].items());
+fn declared<'d>(operation: &Operation<'d>, schemas: &mut Schemas<'d>) -> Result<Vec<DeclaredParameter<'d>>, String> {
+    let mut all = Vec::<DeclaredParameter<'_>>::new();
+    let written = [operation.item, operation.node].into_iter().flat_map(|holder| holder["parameters"].items());
     if written.clone().count() > MAX_PARAMETERS {
         return Err(format!("it has more than {MAX_PARAMETERS} parameters"));
     }
     for node in written {
         let node = schemas.document.follow(node)?;
-        let (Some(name), Some(place)) = (node["name"].text().filter(|it| !it.is_empty()), node["in"].text()) else {
+        let (Some(name), Some(place)) = (node["name"].text().filter(|name| !name.is_empty()), node["in"].text()) else {
             return Err("a parameter lacks its `name` or its `in`".to_owned());
         };
         schemas.spend(name.len() + all.len())?;
-        let is_same = |it: &Declared<'_>| it.name == name || place == "header" && it.name.eq_ignore_ascii_case(name);
+        let is_same = |other: &DeclaredParameter<'_>| {
+            other.name == name || place == "header" && other.name.eq_ignore_ascii_case(name)
+        };
         all.retain(|earlier| !(earlier.place == place && is_same(earlier)));
-        all.push(Declared { name, place, node });
+        all.push(DeclaredParameter { name, place, node });
     }
     Ok(all)
 }
@@ -138,7 +142,7 @@ fn argument<'d>(name: &str, place: Place, written: &'d Node, schemas: &mut Schem
         schemas.spend(description.len())?;
         schema["description"] = description.into();
     }
-    if let Some(deprecated) = keywords::plain("deprecated", &written["deprecated"]).filter(|it| *it == true) {
+    if let Some(deprecated) = keywords::plain("deprecated", &written["deprecated"]).filter(|flag| *flag == true) {
         schema["deprecated"] = deprecated;
     }
     let is_required = place == Place::Placeholder || written["required"].is_true();

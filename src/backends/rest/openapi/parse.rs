@@ -18,22 +18,22 @@ const MAX_VALUES: usize = 2_000_000;
 const MAX_ALIASED_VALUES: usize = 250_000;
 
 /// What the files of one document may still take.
-pub struct ReplyLimits {
+pub struct Quota {
     text: usize,
     values: Cell<usize>,
     /// Aliases let strings outgrow the text.
     strings: Cell<usize>,
 }
 
-impl Default for ReplyLimits {
+impl Default for Quota {
     fn default() -> Self {
         Self { text: MAX_SIZE, values: MAX_VALUES.into(), strings: (2 * MAX_SIZE).into() }
     }
 }
 
-pub fn parse(text: &str, room: &mut ReplyLimits) -> Result<Node, String> {
-    room.text = room.text.checked_sub(text.len()).ok_or("it is larger than 16 MiB")?;
-    let seed = Seed { room, depth: 0 };
+pub fn parse(text: &str, quota: &mut Quota) -> Result<Node, String> {
+    quota.text = quota.text.checked_sub(text.len()).ok_or("it is larger than 16 MiB")?;
+    let seed = Seed { quota, depth: 0 };
     if text.trim_start().starts_with('{') {
         let mut json = serde_json::Deserializer::from_str(text);
         let node = seed.deserialize(&mut json).and_then(|node| json.end().map(|()| node));
@@ -43,7 +43,7 @@ pub fn parse(text: &str, room: &mut ReplyLimits) -> Result<Node, String> {
         .map_err(|error| format!("it cannot be read as YAML: {}", error.render_with_formatter(&UserMessageFormatter)))
 }
 
-/// YAML 1.2, as OpenAPI asks: `no` and `007` are strings. [`ReplyLimits`] has the bounds that are lifted here.
+/// YAML 1.2, as OpenAPI asks: `no` and `007` are strings. [`Quota`] has the bounds that are lifted here.
 fn yaml_options() -> serde_saphyr::Options {
     serde_saphyr::options! {
         budget: serde_saphyr::budget! {
@@ -64,7 +64,7 @@ fn yaml_options() -> serde_saphyr::Options {
 
 #[derive(Clone, Copy)]
 struct Seed<'a> {
-    room: &'a ReplyLimits,
+    quota: &'a Quota,
     depth: usize,
 }
 
@@ -77,8 +77,8 @@ impl Seed<'_> {
     }
 
     fn keep<E: de::Error>(self, text: &str) -> Result<Box<str>, E> {
-        let left = self.room.strings.get().checked_sub(text.len());
-        self.room.strings.set(left.ok_or_else(|| E::custom("its aliases unfold to too much text"))?);
+        let left = self.quota.strings.get().checked_sub(text.len());
+        self.quota.strings.set(left.ok_or_else(|| E::custom("its aliases unfold to too much text"))?);
         Ok(text.into())
     }
 }
@@ -87,9 +87,9 @@ impl<'de> DeserializeSeed<'de> for Seed<'_> {
     type Value = Node;
 
     fn deserialize<D: Deserializer<'de>>(self, source: D) -> Result<Node, D::Error> {
-        let left = self.room.values.get().checked_sub(1);
+        let left = self.quota.values.get().checked_sub(1);
         let too_many = || de::Error::custom(format_args!("it holds more than {MAX_VALUES} values"));
-        self.room.values.set(left.ok_or_else(too_many)?);
+        self.quota.values.set(left.ok_or_else(too_many)?);
         source.deserialize_any(self)
     }
 }

@@ -19,7 +19,7 @@ const MAX_WEIGHT: usize = 1024 * 1024;
 const ANNOTATIONS: [&str; 6] = ["title", "description", "default", "deprecated", "example", "examples"];
 
 #[derive(Clone, Copy, PartialEq)]
-pub enum Reading {
+pub enum Strictness {
     Exact,
     /// Without the keywords under which a definition that was left out would refuse a good value.
     Lenient,
@@ -28,7 +28,7 @@ pub enum Reading {
 /// Converts the schemas of one tool, and gathers the definitions that they use.
 pub struct Schemas<'d> {
     pub document: &'d Document,
-    reading: Reading,
+    strictness: Strictness,
     /// By the identity of what they define.
     names: HashMap<usize, String>,
     waiting: VecDeque<(String, &'d Node)>,
@@ -38,8 +38,8 @@ pub struct Schemas<'d> {
 }
 
 impl<'d> Schemas<'d> {
-    pub fn new(document: &'d Document, reading: Reading) -> Self {
-        Self { document, reading, names: HashMap::new(), waiting: VecDeque::new(), weight: 0, has_left_out: false }
+    pub fn new(document: &'d Document, strictness: Strictness) -> Self {
+        Self { document, strictness, names: HashMap::new(), waiting: VecDeque::new(), weight: 0, has_left_out: false }
     }
 
     /// An argument's schema. A `$ref` at its top is written out, since clients build their forms from its `type`.
@@ -78,7 +78,7 @@ impl<'d> Schemas<'d> {
                 self.spend(parts.as_ref().map_or(1, Vec::len))?;
                 // What is wrong with a property that is kept shows when it is converted.
                 if property["readOnly"].is_true()
-                    || parts.is_ok_and(|all| all.iter().any(|it| it["readOnly"].is_true()))
+                    || parts.is_ok_and(|all| all.iter().any(|part| part["readOnly"].is_true()))
                 {
                     names.insert(name);
                 }
@@ -97,7 +97,7 @@ impl<'d> Schemas<'d> {
         if let Some(flag) = written.flag() {
             return Ok(flag.into());
         }
-        let names_properties = ["properties", "required", "allOf"].iter().any(|it| written.get(it).is_some());
+        let names_properties = ["properties", "required", "allOf"].iter().any(|keyword| written.get(keyword).is_some());
         let mut hidden = if names_properties { self.read_only(written)? } else { HashSet::new() };
         self.spend(outer.len())?;
         hidden.extend(outer);
@@ -122,7 +122,7 @@ impl<'d> Schemas<'d> {
         schema: &'d Node,
         hidden: &HashSet<&'d str>,
     ) -> Result<Option<(&'d str, Value)>, String> {
-        let (none, is_lenient) = (&HashSet::new(), self.reading == Reading::Lenient);
+        let (none, is_lenient) = (&HashSet::new(), self.strictness == Strictness::Lenient);
         let is_schema = value.is_map() || value.flag().is_some();
         let is_list = !value.items().is_empty();
         Ok(Some(match keyword {

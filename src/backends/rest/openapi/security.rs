@@ -36,8 +36,8 @@ pub fn scopes(
     const MAX_WEIGHT: usize = 16 * 1024;
     let unreadable = || "its `security` cannot be read".to_owned();
     // Serializers write null for what is not set.
-    let mut places = [operation.node, &document.root].into_iter().map(|it| &it["security"]);
-    let Some(written) = places.find(|it| !matches!(it, Node::Null)) else { return Ok(Vec::new()) };
+    let mut places = [operation.node, &document.root].into_iter().map(|holder| &holder["security"]);
+    let Some(written) = places.find(|security| !matches!(security, Node::Null)) else { return Ok(Vec::new()) };
     if !matches!(written, Node::List(_)) || written.weight() > MAX_WEIGHT {
         return Err(unreadable());
     }

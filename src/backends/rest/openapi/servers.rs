@@ -1,9 +1,14 @@
 //! Where an API is. The config's secrets go there, so a fetched document cannot choose another origin.
 
+use std::collections::HashMap;
+use std::collections::hash_map::Entry;
+use std::sync::Arc;
+
+use super::Settings;
 use super::document::Document;
 use super::node::Node;
-use super::operation::Operation;
-use super::settings::Settings;
+use super::operation::{Operation, Operations};
+use crate::backends::rest::Paths;
 use crate::base::net::HttpUrl;
 use crate::base::telemetry::clip;
 
@@ -26,23 +31,18 @@ pub fn of_operation(operation: &Operation<'_>, settings: &Settings<'_>) -> Resul
 }
 
 /// The list of servers that an operation has in place of the document's.
-pub fn own<'d>(operation: &Operation<'d>) -> Option<&'d Node> {
-    [operation.node, operation.item].into_iter().map(|it| &it["servers"]).find(|it| !it.items().is_empty())
+fn own<'d>(operation: &Operation<'d>) -> Option<&'d Node> {
+    [operation.node, operation.item].into_iter().map(|node| &node["servers"]).find(|node| !node.items().is_empty())
 }
 
 /// Each path at the API's origin below which an operation with these `own` servers may be. They are taken
-/// from `room`, and are `None` if that is too small.
-pub fn roots(
-    document: &Document,
-    own: Option<&Node>,
-    settings: &Settings<'_>,
-    room: &mut usize,
-) -> Option<Vec<String>> {
+/// from `quota`, and are `None` if that is too small.
+fn roots(document: &Document, own: Option<&Node>, settings: &Settings<'_>, quota: &mut usize) -> Option<Vec<String>> {
     let (base, is_written) = (settings.base.url(), settings.base_is_written);
     let resolve = move |server: &Node| base.join(&expanded(server).ok()?).ok();
     let usual = document.root["servers"].items().first().and_then(resolve).filter(|_| is_written);
     let servers = own.unwrap_or(&document.root["servers"]).items();
-    let is_at_base = own.is_none() || is_written || servers.iter().any(|it| resolve(it).is_none());
+    let is_at_base = own.is_none() || is_written || servers.iter().any(|server| resolve(server).is_none());
     let of_server = move |url: url::Url| {
         // `base_url` stands for the document's first server, which may have another origin and path.
         let usual = usual.as_ref().filter(|usual| usual.origin() == url.origin());
@@ -54,7 +54,7 @@ pub fn roots(
     let mut roots = Vec::new();
     for root in servers.iter().filter_map(resolve).flat_map(of_server).chain(is_at_base.then(|| base.path().to_owned()))
     {
-        *room = room.checked_sub(root.len())?;
+        *quota = quota.checked_sub(root.len())?;
         roots.push(root);
     }
     Some(roots)
@@ -86,4 +86,28 @@ fn expanded(server: &Node) -> Result<String, String> {
         }
     }
     Ok(url)
+}
+
+/// Where every operation of a document is, chosen or not.
+pub fn all_paths(
+    document: &Document,
+    operations: &Operations<'_>,
+    settings: &Settings<'_>,
+) -> Result<Arc<[Paths]>, String> {
+    /// Of the paths of all servers together.
+    const MAX_ROOTS: usize = 4 * 1024 * 1024;
+    let known = operations.all.iter().map(|operation| (own(operation), Some(operation.method.clone()), operation.path));
+    let unknown = operations.unreadable.iter().map(|(path, _)| (None, None, *path));
+    let (mut groups, mut quota) = (HashMap::new(), MAX_ROOTS);
+    for (own, method, path) in known.chain(unknown) {
+        let group = match groups.entry(own.map(Node::identity)) {
+            Entry::Occupied(group) => group.into_mut(),
+            Entry::Vacant(place) => {
+                let roots = roots(document, own, settings, &mut quota);
+                place.insert(Paths::below(&roots.ok_or("its servers' paths come to more than 4 MiB")?))
+            }
+        };
+        group.add(method, path);
+    }
+    Ok(groups.into_values().collect())
 }

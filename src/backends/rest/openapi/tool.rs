@@ -6,18 +6,17 @@ use std::sync::Arc;
 use http::Method;
 use serde_json::{Map, Value, json};
 
-use super::body::Declared;
+use super::body::{Members, RequestBody};
 use super::keywords::shortened;
-use super::members::Members;
+
+use super::Settings;
 use super::operation::Operation;
 use super::parameters::{self, Argument};
 use super::schema::Schemas;
 use super::security::{self, KeyNames};
 use super::servers;
-use super::settings::Settings;
 use crate::backends::rest::validation::Schema;
-use crate::backends::rest::{Among, Encoding, Paths, Rest, Route, UrlTemplate, can_be_set, loose};
-use crate::base::net::HttpUrl;
+use crate::backends::rest::{Encoding, Paths, Remainder, Route, RouteGuard, UrlTemplate, can_be_set, loose};
 
 const BODY: &str = "body";
 const MAX_TITLE: usize = 100;
@@ -27,7 +26,9 @@ pub struct Tool {
     /// Its entry in `tools/list`.
     pub listing: Value,
     pub input: Schema,
-    pub server: HttpUrl,
+    pub operation_id: Option<String>,
+    pub unprefixed_name: String,
+    pub tags: Vec<String>,
     pub route: Route,
     /// Sets of scopes, of which any one suffices. Empty if the document declares none.
     pub scopes: Vec<Vec<String>>,
@@ -63,19 +64,19 @@ impl Tool {
         let server = servers::of_operation(operation, settings)?;
         let url = UrlTemplate::under(&server.to_string(), operation.path, server.url().query())?;
         let mut arguments = parameters::arguments(operation, &url, keys, settings, schemas)?;
-        let closed = [url.query_names(), keys.query.clone()].concat();
+        let closed = [url.query_names.clone(), keys.query.clone()].concat();
 
         let (mut of_body, mut declared) = (Input::default(), Vec::new());
-        let rest = match Declared::of(operation, schemas)? {
+        let rest = match RequestBody::of(operation, schemas)? {
             Some(body) => {
                 if let Encoding::Form(fields) | Encoding::Multipart(fields) = &body.body.encoding {
                     declared.extend(fields.keys().cloned());
                 }
                 of_body.add_body(body, &arguments, &closed, schemas)?
             }
-            None => Rest::Nothing,
+            None => Remainder::Nothing,
         };
-        parameters::make_distinct(&mut arguments, matches!(rest, Rest::Argument(..)).then_some(BODY))?;
+        parameters::make_distinct(&mut arguments, matches!(rest, Remainder::Argument(..)).then_some(BODY))?;
         let schema = of_body.into_schema(&arguments, schemas.definitions()?);
         let input = Schema::compile(&schema).map_err(|why| format!("its schema is not usable: {}", shortened(&why)))?;
 
@@ -83,17 +84,29 @@ impl Tool {
         let route = Route {
             method: operation.method.clone(),
             url,
-            parameters: arguments.into_iter().map(|it| it.parameter).collect(),
+            parameters: arguments.into_iter().map(|argument| argument.parameter).collect(),
             rest,
             declared,
             closed: keys.query.clone(),
             guarded: Vec::new(),
             allow_slashes: false,
-            among: Some(Among::new(paths.clone(), operation.method.clone(), server.url().path(), operation.path)),
+            guard: Some(RouteGuard::new(paths.clone(), operation.method.clone(), server.url().path(), operation.path)),
+            server,
         };
         let listing = listing(operation, schema);
         schemas.spend(listing["description"].as_str().map_or(0, str::len))?;
-        Ok(Self { name: operation.name.clone(), listing, input, server, route, scopes })
+        let tags: Vec<_> = operation.tags().map(str::to_owned).collect();
+        schemas.spend(tags.iter().map(String::as_str).chain(operation.id()).map(str::len).sum())?;
+        Ok(Self {
+            name: operation.name.clone(),
+            listing,
+            input,
+            operation_id: operation.id().map(str::to_owned),
+            unprefixed_name: operation.plain[settings.prefix.len()..].to_owned(),
+            tags,
+            route,
+            scopes,
+        })
     }
 }
 
@@ -101,18 +114,18 @@ impl Input {
     /// `closed` are the names that the URL and the API's credentials have.
     fn add_body<'d>(
         &mut self,
-        mut declared: Declared<'d>,
+        mut declared: RequestBody<'d>,
         arguments: &[Argument],
         closed: &[String],
         schemas: &mut Schemas<'d>,
-    ) -> Result<Rest, String> {
-        let taken: HashSet<_> = arguments.iter().map(|it| loose(&it.parameter.name)).collect();
+    ) -> Result<Remainder, String> {
+        let taken: HashSet<_> = arguments.iter().map(|argument| loose(&argument.parameter.name)).collect();
         let members = if declared.has_members() { Members::of(declared.schema, schemas)? } else { None };
         let is_apart = |members: &Members<'_>| members.properties.iter().all(|(name, _)| !taken.contains(&loose(name)));
         let Some(mut members) = members.filter(is_apart) else {
             self.properties.insert(BODY.to_owned(), declared.whole(schemas)?);
             self.required.extend(declared.body.required.then(|| BODY.to_owned()));
-            return Ok(Rest::Argument(BODY.to_owned(), declared.body));
+            return Ok(Remainder::Argument(BODY.to_owned(), declared.body));
         };
         // Servers look for a query's names in a form too.
         if !matches!(declared.body.encoding, Encoding::Json) {
@@ -121,11 +134,11 @@ impl Input {
         }
         for (name, written) in &members.properties {
             schemas.spend(name.len())?;
-            let mut all = written.iter().map(|it| schemas.argument(it)).collect::<Result<Vec<_>, _>>()?;
+            let mut all = written.iter().map(|part| schemas.argument(part)).collect::<Result<Vec<_>, _>>()?;
             let schema = if all.len() > 1 { json!({ "allOf": all }) } else { all.pop().unwrap_or_else(|| json!({})) };
             self.properties.insert((*name).to_owned(), schema);
         }
-        self.others = members.others.map(|it| schemas.argument(it)).transpose()?;
+        self.others = members.others.map(|schema| schemas.argument(schema)).transpose()?;
         if declared.body.required {
             self.required.extend(members.required.iter().map(|name| (*name).to_owned()));
         } else if !members.required.is_empty() {
@@ -137,13 +150,16 @@ impl Input {
         }
         // Servers that take an object, however empty, often refuse a request without one.
         declared.body.required |= members.required.is_empty() && matches!(declared.body.encoding, Encoding::Json);
-        Ok(Rest::Members(declared.body))
+        Ok(Remainder::Members(declared.body))
     }
 
     fn into_schema(self, arguments: &[Argument], definitions: Map<String, Value>) -> Value {
-        let named = |it: &Argument| (it.parameter.argument.clone(), it.schema.clone());
+        let named = |argument: &Argument| (argument.parameter.argument.clone(), argument.schema.clone());
         let properties: Map<_, _> = arguments.iter().map(named).chain(self.properties).collect();
-        let required = arguments.iter().filter(|it| it.is_required).map(|it| it.parameter.argument.clone());
+        let required = arguments
+            .iter()
+            .filter(|argument| argument.is_required)
+            .map(|argument| argument.parameter.argument.clone());
         let required: Vec<_> = required.chain(self.required).collect();
         let mut schema = json!({ "type": "object", "properties": properties });
         if !required.is_empty() {
@@ -171,7 +187,7 @@ fn listing(operation: &Operation<'_>, input_schema: Value) -> Value {
     ];
     let words: Vec<_> = words.into_iter().flatten().map(shortened).collect();
     let mut listing = json!({ "name": operation.name });
-    if let Some(summary) = summary.filter(|it| it.len() <= MAX_TITLE) {
+    if let Some(summary) = summary.filter(|summary| summary.len() <= MAX_TITLE) {
         listing["title"] = summary.into();
     }
     listing["description"] = words.join("\n\n").into();
