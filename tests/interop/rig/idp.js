@@ -33,13 +33,16 @@ export async function startIdp(t, settings = {}) {
     paths: [],
     ...settings,
   };
-  idp.issuer = await listen(t, (request, response) => {
+  idp.origin = await listen(t, (request, response) => {
     idp.paths.push(new URL(request.url, idp.issuer).pathname);
     if (idp.down) response.writeHead(503).end();
     else if (request.url.startsWith("/interaction/")) approve(provider, idp.user, request, response);
     else serve(request, response);
   });
+  // Where `settings` name an issuer, that is a proxy in front of `origin`.
+  idp.issuer ??= idp.origin;
   const provider = new Provider(idp.issuer, configuration(idp));
+  provider.proxy = idp.issuer !== idp.origin;
   const serve = provider.callback();
   provider.on("grant.success", ({ oidc }) => {
     idp.grants.push({ type: oidc.params.grant_type, clientAuth: oidc.client.clientAuthMethod });
