@@ -21,6 +21,15 @@ config:
     # The pod's grace period is five seconds longer.
     drain_timeout: 25s
 
+# Before an upgrade changes anything, a Job runs `doorward check` on the new config, with the new image and
+# secrets. If it fails, so does Helm, and the running pods never see that config.
+upgradeCheck:
+  enabled: true
+  # For the whole Job, the pull of the image included. A Secret that is missing fails it at this limit.
+  timeoutSeconds: 120
+  # The Job's pod has podAnnotations, and these on top. Turn off a mesh's sidecar here if it outlives the Job.
+  podAnnotations: {}
+
 # The source of server.secret. By default it is generated once and kept across upgrades. That needs
 # `lookup`, so name an existing Secret if you deploy with `helm template` or Argo CD.
 serverSecret:
@@ -31,7 +40,7 @@ serverSecret:
 # Existing Secrets to mount. In `config`: {file: /var/run/doorward/secrets/SECRET/KEY}.
 secretMounts: []
 
-# Text files, by name, placed beside config.toml: widgets and public keys. In `config`: `file: NAME`.
+# Text files, by name, placed beside config.toml: widgets, public keys and the lock. `config` refers to them by name.
 files: {}
 # Public files for widgets, as text or base64. In `config`: `assets_dir: /var/run/doorward/assets`.
 assets: {}
@@ -43,14 +52,21 @@ caBundle:
   existingConfigMap: ""
   key: ca.crt
 
-# For an endpoint with upstream.command. The pods then get a writable /tmp, home folder and /data.
+# For an upstream with a `command`. The pods then get a writable /tmp, home folder and /data.
 programs:
   # An existing PersistentVolumeClaim to mount at /data. Without one, /data goes with its pod.
   dataClaim: ""
   # Of each volume that goes with its pod.
   sizeLimit: 1Gi
 
+# Containers that run beside the gateway, such as the MCP server on 127.0.0.1. From Kubernetes 1.29 on they start
+# before the gateway and stop after its drain. Ports 8080 and 9090 are the gateway's.
+sidecars: []
+# Containers that run first. One that shares a volume with the gateway also runs before each `doorward check`.
+initContainers: []
+
 logLevel: info
+# An entry here replaces the chart's own HOME or DOORWARD_LOG.
 extraEnv: []
 extraEnvFrom: []
 extraVolumes: []
@@ -75,12 +91,31 @@ resources:
   limits:
     memory: 768Mi
 
+# Settings of the gateway's probes, such as periodSeconds and failureThreshold. The chart sets what they ask.
+# By default: every 2 s, with 2 s to answer.
+readinessProbe: {}
+# By default: every 10 s, with 5 s to answer.
+livenessProbe: {}
+# By default there is none. Set one if the start is slow, as with large OpenAPI documents.
+startupProbe: {}
+
 # "[::]" on an IPv6 or dual-stack cluster.
 bindAddress: 0.0.0.0
 service:
   type: ClusterIP
   port: 80
   annotations: {}
+  labels: {}
+  # The rest go into the Service as they are, unless empty. Local keeps the caller's address.
+  externalTrafficPolicy: ""
+  internalTrafficPolicy: ""
+  trafficDistribution: ""
+  sessionAffinity: ""
+  nodePort: 0
+  loadBalancerClass: ""
+  loadBalancerSourceRanges: []
+  ipFamilyPolicy: ""
+  ipFamilies: []
 
 # The Ingress and the HTTPRoute take their host and paths from `config`.
 routing:
@@ -104,6 +139,8 @@ httpRoute:
   enabled: false
   parentRefs: []
   annotations: {}
+  # Lifts the controller's limit on a reply's duration. auto: if the cluster's Gateway API has that field.
+  timeouts: auto
 
 networkPolicy:
   enabled: false
@@ -129,9 +166,16 @@ grafanaDashboard:
     grafana_dashboard: "1"
 
 fullnameOverride: ""
+# On every object and pod. Selectors do not use them.
+commonLabels: {}
 podAnnotations: {}
 podLabels: {}
+# The pods' ServiceAccount. With serviceAccount.create it defaults to the release's name.
 serviceAccountName: ""
+serviceAccount:
+  create: false
+  # Such as a cloud's workload identity.
+  annotations: {}
 priorityClassName: ""
 nodeSelector: {}
 tolerations: []
@@ -146,11 +190,12 @@ podSecurityContext:
   runAsGroup: 65532
   seccompProfile:
     type: RuntimeDefault
+# Also for each sidecar and init container that has none of its own.
 securityContext:
   allowPrivilegeEscalation: false
   readOnlyRootFilesystem: true
   capabilities:
     drop: [ALL]
 
-# For `helm test`: any image with sh and curl.
+# For `helm test`: any image with sh, sleep and curl.
 testImage: curlimages/curl:8.16.0

@@ -1,4 +1,4 @@
-# Every option of the chart that can be on at once.
+# Every option of the chart that can be on at once, in every version of Kubernetes that it supports.
 image: {digest: "sha256:0000000000000000000000000000000000000000000000000000000000000000"}
 imagePullSecrets: [{name: registry}]
 serverSecret: {existingSecret: signing, keys: [new, old]}
@@ -13,7 +13,26 @@ extraVolumes: [{name: more, configMap: {name: more}}]
 extraVolumeMounts: [{name: more, mountPath: /more}]
 autoscaling: {enabled: true}
 podDisruptionBudget: {maxUnavailable: 50%}
-service: {type: LoadBalancer, port: 8000, annotations: {team: mcp}}
+service:
+  type: LoadBalancer
+  port: 8000
+  annotations: {team: mcp}
+  labels: {exposed: "true"}
+  externalTrafficPolicy: Local
+  internalTrafficPolicy: Cluster
+  sessionAffinity: ClientIP
+  nodePort: 30080
+  loadBalancerClass: example.com/balancer
+  loadBalancerSourceRanges: [203.0.113.0/24]
+  ipFamilyPolicy: PreferDualStack
+  ipFamilies: [IPv4, IPv6]
+initContainers: [{name: fetch, image: fetch, volumeMounts: [{name: more, mountPath: /more}]}]
+readinessProbe: {failureThreshold: 5}
+livenessProbe: {periodSeconds: 30}
+startupProbe: {failureThreshold: 60}
+upgradeCheck: {timeoutSeconds: 300, podAnnotations: {sidecar.istio.io/inject: "false"}}
+commonLabels: {cost-center: "42"}
+serviceAccount: {create: true, annotations: {iam.example.com/role: mcp}}
 routing: {extraPaths: [/health]}
 ingress: {enabled: true, className: nginx, tlsSecretName: tls, annotations: {cert-manager.io/issuer: acme}}
 httpRoute: {enabled: true, parentRefs: [{name: public}], annotations: {team: mcp}}

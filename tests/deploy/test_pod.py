@@ -1,28 +1,34 @@
 """The real binary, started as the chart would start it."""
 
 import base64
+import os
 import subprocess
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
+from pathlib import Path
 
-import helm_python as helm
 import pytest
-import yaml
 
-from chart import CHART, EXAMPLES, Pod, Release, example, values
+from chart import EXAMPLES, Existing, Pod, Release, cluster, example, values
 from rig.process import DOORWARD, Process, eventually
-from stack import PUBLIC_URL, Client, Mock, get
+from stack import PUBLIC_URL, Client, Gateway, Idp, Json, NewGateway, Upstream, get
+
+# The fixtures `release` and `deploy`.
+MakeRelease = Callable[..., Release]
+Deploy = Callable[..., tuple[Gateway, Pod]]
 
 
 @pytest.fixture
-def release(idp, upstream):
+def release(idp: Idp, upstream: Upstream) -> MakeRelease:
     main = {"upstream": {"url": f"{upstream.url}/mcp"}, "tools": {"search": {"scopes": ["items:read"]}}}
     mocks = {"config": {"providers": {"idp": {"issuer": idp.url}}, "endpoints": {"main": main}}}
     return lambda *changes: Release(values(mocks, *changes))
 
 
 @pytest.fixture
-def deploy(new_gateway):
-    def start(release, existing=None):
+def deploy(new_gateway: NewGateway) -> Deploy:
+    def start(release: Release, existing: Existing | None = None) -> tuple[Gateway, Pod]:
         gateway = new_gateway()
         pod = Pod(gateway.folder, gateway.ports, existing)
         pod.apply(release, release.template["spec"])
@@ -32,15 +38,21 @@ def deploy(new_gateway):
     return start
 
 
-def run_config_test(release, folder):
+def run_config_test(release: Release, folder: Path) -> tuple[int, str]:
     """The first pod of `helm test`. It is offline, so it can check configs that name real providers."""
+    return run_check(release, release.get("Pod", "doorward-test-config"), folder)
+
+
+def run_check(release: Release, template: Json, folder: Path) -> tuple[int, str]:
     pod = Pod(folder, {})
-    pod.apply(release, release.get("Pod", "doorward-test-config")["spec"])
+    pod.apply(release, template["spec"])
     with Process([DOORWARD, *pod.args], folder / "check", pod.env) as process:
         return process.child.wait(60), process.stderr.read_text() + process.stdout.read_text()
 
 
-def test_a_call_passes_through_the_rendered_pod(release, deploy, idp, upstream):
+def test_a_call_passes_through_the_rendered_pod(
+    release: MakeRelease, deploy: Deploy, idp: Idp, upstream: Upstream
+) -> None:
     rendered = release("config: {endpoints: {main: {upstream: {headers: {X-Key: moved}}}}}")
     assert "workers = 2.0" in rendered.get("ConfigMap")["data"]["config.toml"]
     gateway, pod = deploy(rendered)
@@ -56,12 +68,14 @@ def test_a_call_passes_through_the_rendered_pod(release, deploy, idp, upstream):
     assert get(gateway.ports["http"], "/metrics").status == 404
 
 
-def test_an_upgrade_reaches_the_running_pod_and_a_wrong_one_does_not(release, deploy, idp, upstream):
+def test_an_upgrade_reaches_the_running_pod_and_a_wrong_one_does_not(
+    release: MakeRelease, deploy: Deploy, idp: Idp, upstream: Upstream
+) -> None:
     gateway, pod = deploy(release())
     ada, eve = idp.token("ada"), idp.token("eve")
     assert gateway.call(eve).status == 200
 
-    def upgrade(change, outcome):
+    def upgrade(change: str, outcome: str) -> None:
         upgraded = release(change)
         pod.apply(upgraded, upgraded.template["spec"])
         eventually(outcome, lambda: outcome in gateway.log())
@@ -72,19 +86,10 @@ def test_an_upgrade_reaches_the_running_pod_and_a_wrong_one_does_not(release, de
     assert [headers["X-Auth-Subject"] for headers, _ in upstream.calls] == ["eve", "ada", "ada"]
 
 
-def test_files_and_existing_secrets_are_where_the_values_say(release, deploy, idp, upstream, tmp_path):
-    request = [
-        "openssl",
-        "req",
-        "-x509",
-        "-newkey",
-        "ed25519",
-        "-nodes",
-        "-subj",
-        "/CN=root",
-        "-keyout",
-        tmp_path / "k",
-    ]
+def test_files_and_existing_secrets_are_where_the_values_say(
+    release: MakeRelease, deploy: Deploy, idp: Idp, upstream: Upstream, tmp_path: Path
+) -> None:
+    request = ["openssl", "req", "-x509", "-newkey", "ed25519", "-nodes", "-subj", "/CN=root", f"-keyout={tmp_path}/k"]
     changes = """
         serverSecret: {existingSecret: signing, keys: [new, old]}
         secretMounts: [app]
@@ -110,7 +115,7 @@ def test_files_and_existing_secrets_are_where_the_values_say(release, deploy, id
     assert gateway.call(idp.token()).status == 200
     [(headers, _)] = upstream.calls
     assert (headers["X-File"], headers["X-Variable"]) == ("from a file", "from a variable")
-    assert [get(gateway.ports["http"], f"/widgets/{it}").text for it in ("card.js", "dot.gif")] == [
+    assert [get(gateway.ports["http"], f"/widgets/{name}").text for name in ("card.js", "dot.gif")] == [
         "export {}",
         "GIF89a",
     ]
@@ -118,84 +123,89 @@ def test_files_and_existing_secrets_are_where_the_values_say(release, deploy, id
         assert "Grüße {{ .Values }}" in client.rpc(idp.token(), "resources/read", {"uri": "ui://app/card.html"}).text
 
 
-def test_numbers_in_rules_survive_being_written_as_floats(release, deploy, idp, upstream):
+def test_numbers_in_rules_survive_being_written_as_floats(
+    release: MakeRelease, deploy: Deploy, idp: Idp, upstream: Upstream
+) -> None:
     gateway, _ = deploy(release("config: {endpoints: {main: {tools: {export: {claims: {tier: [2, 1000000]}}}}}}"))
     assert [gateway.call(idp.token(tier=tier), "export").status for tier in (2, 1000000, 3)] == [200, 200, 403]
     assert len(upstream.calls) == 2
 
 
-def test_the_metadata_that_a_challenge_names_is_routed_and_served(release, deploy):
+def test_the_metadata_that_a_challenge_names_is_routed_and_served(release: MakeRelease, deploy: Deploy) -> None:
     rendered = release({"config": {"server": {"public_url": f"{PUBLIC_URL}/team"}}, "ingress": {"enabled": True}})
     gateway, _ = deploy(rendered)
     path = "/.well-known/oauth-protected-resource/team/mcp"
     assert f'"{PUBLIC_URL}{path}"' in gateway.call(None).headers["WWW-Authenticate"]
-    assert any(path.startswith(f"{it['path']}/") for it in rendered.get("Ingress")["spec"]["rules"][0]["http"]["paths"])
+    assert any(
+        path.startswith(f"{entry['path']}/") for entry in rendered.get("Ingress")["spec"]["rules"][0]["http"]["paths"]
+    )
     assert f'"{PUBLIC_URL}/team/mcp"' in get(gateway.ports["http"], path).text
 
 
 @pytest.mark.parametrize("name", EXAMPLES)
-def test_helm_test_accepts_the_example(name, tmp_path):
+def test_helm_test_accepts_the_example(name: str, tmp_path: Path) -> None:
     status, output = run_config_test(Release(example(name)), tmp_path)
     assert status == 0, output
     assert "warning" not in output
 
 
-def test_helm_test_fails_on_a_config_that_pods_would_refuse(tmp_path):
+def test_helm_test_fails_on_a_config_that_pods_would_refuse(tmp_path: Path) -> None:
     status, output = run_config_test(Release(values("caBundle: {pem: not a certificate}")), tmp_path)
     assert status == 2
     assert "server.ca_file" in output
 
 
-def test_helm_test_passes_on_the_gateway_and_fails_on_an_open_server(release, deploy, upstream):
-    rendered = release()
-    gateway, _ = deploy(rendered)
-    [container] = rendered.get("Pod", "doorward-test-call")["spec"]["containers"]
+@pytest.mark.parametrize(
+    ("change", "status", "said"),
+    [
+        ("config: {endpoints: {main: {rate_limit: 600/min, upstream: {headers: {X-Key: moved}}}}}", 0, "search"),
+        ("config: {endpoints: {main: {rate_limit: 600/mn}}}", 2, "rate_limit"),
+    ],
+)
+def test_the_check_before_an_upgrade_fails_on_what_would_stop_the_gateway(
+    release: MakeRelease, change: str, status: int, said: str, tmp_path: Path
+) -> None:
+    rendered = release(change)
+    rendered.objects = [item for item in rendered.objects if "helm.sh/hook" in item["metadata"].get("annotations", {})]
+    found, output = run_check(rendered, rendered.check, tmp_path)
+    assert (found, said in output) == (status, True), output
+
+
+def run_call_test(release: Release, url: str, backends: str = "") -> tuple[int, str]:
+    """The second pod of `helm test`, with `url` in the place of the Service."""
+    [container] = release.get("Pod", "doorward-test-call")["spec"]["containers"]
     service, *paths = container["args"]
     assert service == "http://doorward:80"
-
-    def run(url):
-        return subprocess.run([*container["command"], url, *paths], capture_output=True, text=True, timeout=60)
-
-    assert run(f"http://127.0.0.1:{gateway.ports['http']}").returncode == 0
-    unguarded = run(upstream.url)
-    assert (unguarded.returncode, unguarded.stdout) == (1, "/mcp answers a forged token with 202\n")
+    env = {"PATH": os.environ["PATH"], "BACKENDS": backends}
+    done = subprocess.run([*container["command"], url, *paths], env=env, capture_output=True, text=True, timeout=120)
+    return done.returncode, done.stdout
 
 
-class ApiServer(Mock):
-    """As much of Kubernetes as Helm's `lookup` needs to find a Secret."""
-
-    secret = None
-
-    def answer(self, path, *_):
-        secrets = {"name": "secrets", "kind": "Secret", "namespaced": True, "verbs": ["get"]}
-        found = {
-            "/version": {"major": "1", "minor": "37", "gitVersion": "v1.37.0"},
-            "/api": {"kind": "APIVersions", "versions": ["v1"]},
-            "/apis": {"kind": "APIGroupList", "groups": []},
-            "/api/v1": {"kind": "APIResourceList", "groupVersion": "v1", "resources": [secrets]},
-            "/api/v1/namespaces/prod/secrets/doorward-config": self.secret,
-        }.get(path.partition("?")[0])
-        return (200, found, {}) if found else (404, None, {})
+def test_helm_test_passes_on_the_gateway_and_fails_on_an_open_server(
+    release: MakeRelease, deploy: Deploy, upstream: Upstream
+) -> None:
+    rendered = release()
+    gateway, _ = deploy(rendered)
+    status, output = run_call_test(rendered, f"http://127.0.0.1:{gateway.ports['http']}", upstream.url)
+    assert (status, output) == (0, f"{upstream.url} answers\n/mcp answers a forged token with 401\n")
+    assert run_call_test(rendered, upstream.url) == (1, "/mcp answers a forged token with 202\n")
 
 
-def test_an_upgrade_keeps_the_generated_secret(cleanup):
-    api = cleanup.enter_context(ApiServer())
-    kubeconfig = f"""
-        apiVersion: v1
-        kind: Config
-        current-context: mock
-        contexts: [{{name: mock, context: {{cluster: mock}}}}]
-        clusters: [{{name: mock, cluster: {{server: "{api.url}"}}}}]
-    """
-    cluster = helm.Config(kubeconfig_content=kubeconfig, kube_apiserver=api.url, storage_driver="memory")
-    cleanup.enter_context(cluster)
-    chart = cleanup.enter_context(helm.Chart.load(CHART))
+def test_helm_test_waits_for_a_new_endpoint(release: MakeRelease, deploy: Deploy, upstream: Upstream) -> None:
+    gateway, pod = deploy(release())
+    upgraded = release({"config": {"endpoints": {"new": {"path": "/new", "upstream": {"url": upstream.url}}}}})
+    with ThreadPoolExecutor() as pool:
+        test = pool.submit(run_call_test, upgraded, f"http://127.0.0.1:{gateway.ports['http']}")
+        eventually("the test has begun", gateway.audit)
+        pod.apply(upgraded, upgraded.template["spec"])
+        assert test.result() == (0, "/mcp answers a forged token with 401\n/new answers a forged token with 401\n")
 
-    def secret(*changes):
-        files = cluster.render(chart, values(*changes), name="doorward", namespace="prod")
-        return yaml.safe_load(files["doorward/templates/secret.yaml"])
 
-    api.secret = secret()
-    upgraded = secret("config: {server: {redis_url: 'redis://redis'}}")["data"]
-    assert upgraded.pop("secret.server") == api.secret["data"]["secret.server"]
-    assert [base64.b64decode(it) for it in upgraded.values()] == [b"redis://redis"]
+def test_an_upgrade_keeps_the_generated_secret() -> None:
+    installed = Release(values()).get("Secret", "doorward-config")
+    with cluster(objects={"/api/v1/namespaces/prod/secrets/doorward-config": installed}) as live:
+        upgraded = Release(values("config: {server: {redis_url: 'redis://redis'}}"), cluster=live)
+    data = upgraded.get("Secret", "doorward-config")["data"]
+    assert upgraded.get("Secret", "doorward-next-config")["data"] == data
+    assert data.pop("secret.server") == installed["data"]["secret.server"]
+    assert [base64.b64decode(data) for data in data.values()] == [b"redis://redis"]

@@ -8,6 +8,7 @@ import yaml
 
 from chart import Pod, Release, merged, values
 from rig.process import ROOT
+from stack import Idp, Json, NewGateway
 
 SERVER = """
 import json, os, sys
@@ -32,25 +33,27 @@ PROGRAM = """
 """
 
 
-def volumes(spec):
+def volumes(spec: Json) -> Json:
     [container] = spec["containers"]
-    by_name = {it["name"]: it for it in spec["volumes"]}
-    return {it["mountPath"]: by_name[it["name"]] for it in container["volumeMounts"] if not it.get("readOnly")}
+    by_name = {volume["name"]: volume for volume in spec["volumes"]}
+    return {
+        mount["mountPath"]: by_name[mount["name"]] for mount in container["volumeMounts"] if not mount.get("readOnly")
+    }
 
 
-def test_only_a_pod_that_runs_programs_may_write():
+def test_only_a_pod_that_runs_programs_may_write() -> None:
     assert volumes(Release(values()).template["spec"]) == {}
     writable = volumes(Release(values(PROGRAM)).template["spec"])
     scratch = {"sizeLimit": "1Gi"}
-    assert {path: it["emptyDir"] for path, it in writable.items()} == dict.fromkeys(
+    assert {path: volume["emptyDir"] for path, volume in writable.items()} == dict.fromkeys(
         ["/tmp", "/home/doorward", "/data"], scratch
     )
 
 
-def test_the_documented_values_give_one_pod_the_claim():
+def test_the_documented_values_give_one_pod_the_claim() -> None:
     [documented] = re.findall(r"(?s)```yaml\n(.*?)```", (ROOT / "docs/stdio.md").read_text())
     release = Release(merged(values(PROGRAM), yaml.safe_load(documented)))
-    assert {kubernetes_validate.validate(it, "1.37", strict=True) for it in release.objects} == {"1.37"}
+    assert {kubernetes_validate.validate(item, "1.37", strict=True) for item in release.objects} == {"1.37"}
     assert release.get("Deployment")["spec"]["strategy"] == {"type": "Recreate"}
     spec = release.template["spec"]
     assert volumes(spec)["/data"]["persistentVolumeClaim"] == {"claimName": "mcp-data"}
@@ -58,7 +61,9 @@ def test_the_documented_values_give_one_pod_the_claim():
     assert "emptyDir" in volumes(release.get("Pod", "doorward-test-config")["spec"])["/data"]
 
 
-def test_each_user_has_a_folder_on_the_volume_and_literals_stay_out_of_the_config_map(new_gateway, idp):
+def test_each_user_has_a_folder_on_the_volume_and_literals_stay_out_of_the_config_map(
+    new_gateway: NewGateway, idp: Idp
+) -> None:
     mocks = {"files": {"server.py": SERVER}, "config": {"providers": {"idp": {"issuer": idp.url}}}}
     release = Release(values(PROGRAM, mocks))
     assert "hunter2" not in json.dumps(release.all("ConfigMap"))

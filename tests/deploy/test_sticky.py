@@ -2,12 +2,15 @@
 
 import itertools
 import secrets
-from contextlib import closing
+from collections.abc import Callable
+from contextlib import ExitStack, closing
+from email.message import Message
+from pathlib import Path
 
 import pytest
 
 from rig.process import Process, reserve_port
-from stack import Client, Mock
+from stack import Answer, Client, Headers, Idp, Json, MakeConfig, Mock, NewGateway, Upstream
 
 HELLO = {"protocolVersion": "2025-11-25", "capabilities": {}, "clientInfo": {"name": "sticky", "version": "1"}}
 STICKY = 'upstream.sticky_cookies = ["SERVERID"]'
@@ -16,12 +19,13 @@ STICKY = 'upstream.sticky_cookies = ["SERVERID"]'
 class Counting(Mock):
     """Counts each session's calls in memory. It lists `personal` only to users, so that tool takes a lookup."""
 
-    def __init__(self):
-        self.counts, self.lost, self.own_lists = {}, 0, 0
+    def __init__(self) -> None:
+        self.counts: dict[str | None, int] = {}
+        self.lost, self.own_lists = 0, 0
         super().__init__()
 
-    def answer(self, _, headers, message):
-        def result(value, more=None):
+    def answer(self, _: object, headers: Message, message: Json) -> Answer:
+        def result(value: object, more: Headers | None = None) -> Answer:
             return 200, {"jsonrpc": "2.0", "id": message["id"], "result": value}, more or {}
 
         session, method = headers["Mcp-Session-Id"], message.get("method")
@@ -46,15 +50,17 @@ class Counting(Mock):
 
 
 @pytest.fixture
-def servers(cleanup):
+def servers(cleanup: ExitStack) -> list[Counting]:
     return [cleanup.enter_context(Counting()) for _ in range(2)]
 
 
 @pytest.fixture
-def balanced(cleanup, tmp_path, servers, config, upstream):
+def balanced(
+    cleanup: ExitStack, tmp_path: Path, servers: list[Counting], config: MakeConfig, upstream: Upstream
+) -> Callable[[str], str]:
     """A config whose upstream is HAProxy, which sends a request without its cookie to the next server."""
     port = reserve_port()
-    lines = "\n".join(f"server s{n} 127.0.0.1:{it.server_port} cookie s{n}" for n, it in enumerate(servers))
+    lines = "\n".join(f"server s{n} 127.0.0.1:{server.server_port} cookie s{n}" for n, server in enumerate(servers))
     (tmp_path / "haproxy.cfg").write_text(f"""
         global
             maxconn 200
@@ -72,15 +78,17 @@ def balanced(cleanup, tmp_path, servers, config, upstream):
     return lambda endpoint: config(endpoint=endpoint).replace(f"{upstream.url}/", f"http://127.0.0.1:{port}/")
 
 
-def connect(client, token):
+def connect(client: Client, token: str) -> dict[str, str]:
     hello = client.rpc(token, "initialize", HELLO)
     assert (hello.status, hello.headers["Set-Cookie"]) == (200, None), hello.text
     return {"Mcp-Session-Id": hello.headers["Mcp-Session-Id"]}
 
 
-def test_each_session_stays_with_its_server_through_either_replica(new_gateway, balanced, servers, idp, cleanup):
+def test_each_session_stays_with_its_server_through_either_replica(
+    new_gateway: NewGateway, balanced: Callable[[str], str], servers: list[Counting], idp: Idp, cleanup: ExitStack
+) -> None:
     replicas = [new_gateway(balanced(STICKY), name) for name in "ab"]
-    clients = [cleanup.enter_context(closing(Client(it.ports["http"]))) for it in replicas]
+    clients = [cleanup.enter_context(closing(Client(gateway.ports["http"]))) for gateway in replicas]
     tokens = [idp.token(f"user-{n}") for n in range(6)]
     sessions = [(token, connect(client, token)) for token, client in zip(tokens, itertools.cycle(clients))]
 
@@ -88,16 +96,18 @@ def test_each_session_stays_with_its_server_through_either_replica(new_gateway, 
         for token, session in sessions:
             reply = client.call(token, tool, session)
             assert (reply.status, f"call {number}" in reply.text) == (200, True), reply.text
-    assert all(4 in it.counts.values() for it in servers), "each server holds some of the sessions"
+    assert all(4 in server.counts.values() for server in servers), "each server holds some of the sessions"
 
     for token, session in sessions:
         assert clients[0].send("DELETE", "/mcp", None, {"Authorization": f"Bearer {token}", **session}).status == 202
-    assert not any(4 in it.counts.values() for it in servers)
-    assert [it.lost for it in servers] == [0, 0]
-    assert sum(it.own_lists for it in servers) >= len(replicas)
+    assert not any(4 in server.counts.values() for server in servers)
+    assert [server.lost for server in servers] == [0, 0]
+    assert sum(server.own_lists for server in servers) >= len(replicas)
 
 
-def test_without_the_setting_every_other_call_finds_no_session(new_gateway, balanced, idp):
+def test_without_the_setting_every_other_call_finds_no_session(
+    new_gateway: NewGateway, balanced: Callable[[str], str], idp: Idp
+) -> None:
     gateway, token = new_gateway(balanced("upstream.declared_schemes = false")), idp.token()
     with closing(Client(gateway.ports["http"])) as client:
         session = connect(client, token)

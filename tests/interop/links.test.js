@@ -20,7 +20,7 @@ function anchors(file) {
 }
 
 test("the manual's links lead somewhere", () => {
-  const pages = globSync(["README.md", "docs/**/*.md", "examples/*/README.md"], { cwd: REPOSITORY });
+  const pages = globSync(["README.md", "docs/**/*.md", "{examples,helm}/*/README.md"], { cwd: REPOSITORY });
   assert.ok(pages.includes("docs/configuration.md"));
   const broken = [];
   for (const page of pages) {

@@ -1,8 +1,6 @@
+{{- include "doorward.refusals" . }}
 {{- $server := .Values.config.server }}
 {{- $drain := include "doorward.seconds" $server.drain_timeout | int }}
-{{- if ge (include "doorward.seconds" ($server.drain_delay | default "0s") | int) $drain }}
-{{- fail "config.server.drain_delay counts inside drain_timeout, so it must be shorter" }}
-{{- end }}
 apiVersion: apps/v1
 kind: Deployment
 {{ include "doorward.metadata" (dict "root" .) }}
@@ -24,7 +22,7 @@ spec:
   template:
     metadata:
       labels:
-        {{- merge (include "doorward.selector" . | fromYaml) .Values.podLabels | toYaml | nindent 8 }}
+        {{- include "doorward.podLabels" (dict "root" . "component" "gateway") | nindent 8 }}
       annotations:
         {{- /* Only the keys that a reload cannot apply roll the pods. */}}
         checksum/startup-config: {{ list .Values.bindAddress $server.workers $server.max_connections | toJson | sha256sum | quote }}
@@ -33,7 +31,14 @@ spec:
         {{- end }}
     spec:
       {{- include "doorward.podSettings" . | nindent 6 }}
+      {{- with include "doorward.serviceAccountName" . }}
+      serviceAccountName: {{ quote . }}
+      {{- end }}
       terminationGracePeriodSeconds: {{ add $drain 5 }}
+      {{- with include "doorward.initContainers" . | fromJsonArray }}
+      initContainers:
+        {{- toYaml . | nindent 8 }}
+      {{- end }}
       containers:
         - name: doorward
           args: [serve, -c, /etc/doorward/config.toml]
@@ -43,15 +48,20 @@ spec:
             - {name: admin, containerPort: 9090}
           readinessProbe:
             httpGet: {path: /readyz, port: admin}
-            periodSeconds: 2
-            timeoutSeconds: 2
+            {{- mergeOverwrite (dict "periodSeconds" 2 "timeoutSeconds" 2) (.Values.readinessProbe | default dict) | toYaml | nindent 12 }}
           livenessProbe:
             httpGet: {path: /healthz, port: admin}
-            periodSeconds: 10
-            timeoutSeconds: 5
+            {{- mergeOverwrite (dict "periodSeconds" 10 "timeoutSeconds" 5) (.Values.livenessProbe | default dict) | toYaml | nindent 12 }}
+          {{- with .Values.startupProbe }}
+          startupProbe:
+            httpGet: {path: /healthz, port: admin}
+            {{- toYaml . | nindent 12 }}
+          {{- end }}
+        {{- if and .Values.sidecars (not (include "doorward.hasNativeSidecars" .)) }}
+        {{- include "doorward.extraContainers" (dict "root" . "containers" .Values.sidecars) | fromJsonArray | toYaml | nindent 8 }}
+        {{- end }}
       volumes:
-        {{- include "doorward.volumes" . | nindent 8 }}
-        {{- include "doorward.programVolumes" (dict "root" . "claim" .Values.programs.dataClaim) | nindent 8 }}
+        {{- include "doorward.volumes" (dict "root" . "claim" .Values.programs.dataClaim) | nindent 8 }}
       {{- with .Values.affinity }}
       affinity:
         {{- toYaml . | nindent 8 }}

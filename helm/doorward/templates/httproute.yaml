@@ -3,6 +3,7 @@
 {{- fail "httpRoute.parentRefs must name a Gateway" }}
 {{- end }}
 {{- $routes := include "doorward.routes" . | fromJson }}
+{{- $hasTimeouts := include "doorward.routeHasTimeouts" . }}
 {{- /* Early versions of the Gateway API allow eight matches in a rule. */}}
 {{- $rules := list }}
 {{- range chunk 8 $routes.paths }}
@@ -30,8 +31,10 @@ spec:
           urlRewrite:
             path: {type: ReplacePrefixMatch, replacePrefixMatch: /}
       {{- end }}
+      {{- if $hasTimeouts }}
       {{- /* Zero lifts the limit on a whole reply, which would cut streams. */}}
       timeouts: {request: 0s}
+      {{- end }}
       backendRefs:
         - {name: {{ include "doorward.fullname" $ }}, port: {{ $.Values.service.port }}}
     {{- end }}

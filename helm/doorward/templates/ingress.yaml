@@ -11,7 +11,7 @@
 ) $values.annotations }}
 
 {{- /* Some releases of ingress-nginx refuse a dot in a Prefix path, and take ImplementationSpecific as a prefix. */}}
-{{- $class := $values.className | default (get $values.annotations "kubernetes.io/ingress.class") }}
+{{- $class := include "doorward.ingressClass" . }}
 {{- $mayBeNginx := and (eq $values.pathType "auto") (or (not $class) (contains "nginx" $class)) }}
 {{- $usualType := ternary "Prefix" $values.pathType (eq $values.pathType "auto") }}
 {{- $paths := $routes.paths }}
@@ -26,6 +26,9 @@
 {{- $stripping := dict "suffix" "prefix" "paths" (list .) "pathType" $usualType }}
 {{- $strip := deepCopy $values.stripPrefixAnnotations }}
 {{- if not $strip }}
+{{- if eq (include "doorward.ingressIsNginx" $) "no" }}
+{{- fail (printf "public_url has the path %s, and the chart knows only how ingress-nginx strips one. Use httpRoute, or set ingress.stripPrefixAnnotations: for Traefik, traefik.ingress.kubernetes.io/router.middlewares, naming a stripPrefix Middleware" .) }}
+{{- end }}
 {{- $strip = dict "nginx.ingress.kubernetes.io/use-regex" "true" "nginx.ingress.kubernetes.io/rewrite-target" "/$2" }}
 {{- $_ := set $stripping "paths" (list (print (regexQuoteMeta .) "(/|$)(.*)")) }}
 {{- $_ = set $stripping "pathType" "ImplementationSpecific" }}

@@ -23,9 +23,25 @@ spec:
       from:
         {{- toYaml . | nindent 8 }}
     {{- end }}
-  {{- with $policy.egress }}
+  {{- if $policy.egress }}
   egress:
-    - ports: [{port: 53, protocol: UDP}, {port: 53, protocol: TCP}]
-    {{- toYaml . | nindent 4 }}
+    {{- include "doorward.egress" . | nindent 4 }}
+---
+{{- /* Where the namespace denies by default, `helm test` needs what the gateway needs, and the gateway. */}}
+apiVersion: networking.k8s.io/v1
+kind: NetworkPolicy
+{{ include "doorward.metadata" (dict "root" . "suffix" "test") }}
+spec:
+  podSelector:
+    matchLabels:
+      {{- include "doorward.releaseLabels" . | nindent 6 }}
+      app.kubernetes.io/component: test
+  policyTypes: [Egress]
+  egress:
+    {{- include "doorward.egress" . | nindent 4 }}
+    - to:
+        - podSelector:
+            matchLabels:
+              {{- include "doorward.selector" . | nindent 14 }}
   {{- end }}
 {{- end }}

@@ -1,9 +1,20 @@
+{{- $service := .Values.service }}
 apiVersion: v1
 kind: Service
-{{ include "doorward.metadata" (dict "root" . "annotations" .Values.service.annotations) }}
+{{ include "doorward.metadata" (dict "root" . "labels" $service.labels "annotations" $service.annotations) }}
 spec:
-  type: {{ .Values.service.type }}
+  {{- range $key, $value := omit $service "port" "nodePort" "labels" "annotations" }}
+  {{- if $value }}
+  {{ $key }}: {{ toJson $value }}
+  {{- end }}
+  {{- end }}
   selector:
     {{- include "doorward.selector" . | nindent 4 }}
   ports:
-    - {name: http, port: {{ .Values.service.port }}, targetPort: http, appProtocol: http}
+    - name: http
+      port: {{ $service.port }}
+      targetPort: http
+      appProtocol: http
+      {{- with $service.nodePort }}
+      nodePort: {{ . }}
+      {{- end }}

@@ -5,6 +5,9 @@ kind: Pod
 spec:
   restartPolicy: Never
   {{- include "doorward.podSettings" . | nindent 2 }}
+  {{- with include "doorward.serviceAccountName" . }}
+  serviceAccountName: {{ quote . }}
+  {{- end }}
   containers:
     - name: call
       image: {{ quote .Values.testImage }}
@@ -13,8 +16,23 @@ spec:
         - -euc
         - |
           curl -fsS -m 10 -o /dev/null "$0/health"
+          # Only a name that does not resolve fails: a policy may well admit the gateway and not this pod.
+          for origin in $BACKENDS; do
+            error=0
+            curl -s -m 10 -o /dev/null --head --insecure --noproxy '*' "$origin" || error=$?
+            case $error in
+              0) echo "$origin answers" ;;
+              6) echo "$origin: no such host" && exit 1 ;;
+              *) echo "warning: $origin does not answer this pod (curl's error $error)" ;;
+            esac
+          done
+          # A new endpoint is unknown until the kubelet has updated the config.
+          tries=90
           for path in "$@"; do
-            status=$(curl -sS -m 10 -o /dev/null -w '%{http_code}' -X POST -H 'Authorization: Bearer a.b.c' "$0$path")
+            while
+              status=$(curl -sS -m 10 -o /dev/null -w '%{http_code}' -X POST -H 'Authorization: Bearer a.b.c' "$0$path")
+              [ "$status" = 404 ] && [ $((tries -= 1)) -gt 0 ]
+            do sleep 2; done
             echo "$path answers a forged token with $status"
             # 403 where allowed_networks leaves this pod out.
             [ "$status" = 401 ] || [ "$status" = 403 ]
@@ -24,6 +42,8 @@ spec:
         {{- range .Values.config.endpoints }}
         - {{ .path | default "/mcp" | quote }}
         {{- end }}
+      env:
+        - {name: BACKENDS, value: {{ include "doorward.backendOrigins" . | quote }}}
       resources:
         {{- toYaml .Values.resources | nindent 8 }}
       securityContext:
