@@ -123,7 +123,7 @@ pub fn run(options: &Options) -> Result<(), Error> {
         "[server]\npublic_url = {}\n{listen}proxy = \"https\"\n\n[providers.{name}]\nkind = \"{name}\"\n{keys}\n[endpoints.main]\n{endpoint}",
         quote(&public_url)
     );
-    let load = |text: &str| config::load(&Source::from_text(path, text).draft());
+    let load = |text: &str| super::load::once(Source::from_text(path, text).draft());
     if let Some(api) = api {
         let trial = load(&format!("{text}\n{}", api.table_of(&options.operations)))?;
         let left_out = trial.warnings.iter().filter(|it| it.to_string().contains(" is left out: "));

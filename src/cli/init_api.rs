@@ -4,7 +4,7 @@ use std::path::Path;
 
 use crate::backends::rest::openapi::{self, Document, Operation};
 use crate::base::net::{Client, HttpUrl, ProxyScope};
-use crate::config::{self, Stamps, Wanted};
+use crate::config;
 use crate::gateway::Config;
 use crate::protocol::mcp::json::quote;
 
@@ -25,7 +25,7 @@ impl Described {
         let url = location.contains("://").then(|| HttpUrl::parse(location)).transpose()?;
         let document = match &url {
             Some(url) => fetch(url).and_then(|body| config::fetched_document(&body)),
-            None => config::document_in_file(Path::new(location), &mut Stamps::default()),
+            None => config::document_in_file(Path::new(location)),
         };
         let shown = url.as_ref().map_or(location.to_owned(), HttpUrl::to_string);
         let document = document.map_err(|why| format!("cannot read {shown}: {why}"))?;
@@ -87,9 +87,9 @@ fn is_served(operation: &Operation<'_>, config: &Config) -> bool {
 
 fn fetch(url: &HttpUrl) -> Result<bytes::Bytes, String> {
     let client = Client::with_proxy(Vec::new(), ProxyScope::Https);
-    let wanted = Wanted { url: url.clone(), headers: http::HeaderMap::new(), client };
+
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build().map_err(|it| it.to_string())?;
-    let body = runtime.block_on(wanted.get());
+    let body = runtime.block_on(super::load::fetch_document(&client, url, http::HeaderMap::new()));
     runtime.shutdown_background();
     body
 }

@@ -7,23 +7,25 @@ mod demo;
 mod doctor;
 mod init;
 mod init_api;
+mod load;
 mod output;
 mod reload;
 mod sdk;
-mod serve;
-mod start;
 mod steps;
 mod writers;
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
 use clap::{Args, CommandFactory, Parser, Subcommand};
+use tracing::level_filters::LevelFilter;
 
+use self::load::Loader;
 use self::output::Error;
-use self::start::load;
 use crate::backends::stdio::warden;
+use crate::base::telemetry;
 use crate::config;
+use crate::gateway::traces;
 
 const EXAMPLES: &str = "\
 Examples:
@@ -89,10 +91,12 @@ struct ConfigFile {
 
 pub fn main() -> ExitCode {
     let outcome = match Cli::parse().command {
-        Command::Serve(file) => serve::run(file.config.as_deref()),
+        Command::Serve(file) => serve(file.config.as_deref()),
         #[cfg(feature = "demo")]
-        Command::Demo(options) => start::block_on(crate::cli::demo::run(&options)),
-        Command::Check(file) => load(file.config.as_deref()).map(|(_, loaded)| check::run(&loaded)),
+        Command::Demo(options) => block_on(crate::cli::demo::run(&options)),
+        Command::Check(file) => {
+            load::source(file.config.as_deref()).and_then(load::once).map(|loaded| check::run(&loaded))
+        }
         Command::Init(options) => init::run(&options),
         Command::Doctor(options) => doctor::command::run(&options),
         Command::ApiKey(options) => api_key::run(&options),
@@ -108,6 +112,37 @@ pub fn main() -> ExitCode {
     };
     messages.iter().for_each(output::error);
     ExitCode::from(status)
+}
+
+fn serve(path: Option<&Path>) -> Result<(), Error> {
+    telemetry::start_log(LevelFilter::INFO).map_err(Error::wrong)?;
+    let outcome = block_on(async {
+        let (loader, loaded) = Loader::start(load::source(path)?).await?;
+        let (endpoints, warnings) = (loaded.config.endpoints.clone(), loaded.warnings.clone());
+        traces::start(&loaded.config.server);
+        let server = reload::start(loader, loaded)?;
+        for endpoint in endpoints {
+            let (name, url) = (&endpoint.name, &endpoint.auth.resource);
+            tracing::info!("endpoint {name}: paste this URL into ChatGPT or Claude: {url}");
+        }
+        tracing::info!("listening on {}", server.address);
+        warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
+        server.run_until(std::future::pending()).await;
+        traces::flush().await;
+        Ok(())
+    });
+    telemetry::flush();
+    outcome
+}
+
+/// Runs `work` on the main thread.
+fn block_on<T>(work: impl Future<Output = Result<T, Error>>) -> Result<T, Error> {
+    // Configs load on the runtime's other threads, and a deeply nested document needs as much stack as the main one has.
+    let runtime = tokio::runtime::Builder::new_current_thread().thread_stack_size(8 << 20).enable_all().build()?;
+    let outcome = runtime.block_on(work);
+    // A name lookup that hangs must not hold up the exit.
+    runtime.shutdown_background();
+    outcome
 }
 
 fn schema() -> Result<(), Error> {

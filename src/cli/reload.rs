@@ -11,9 +11,10 @@ use std::time::{Duration, Instant};
 use tokio::signal::unix::{Signal, SignalKind, signal};
 use tokio::time::sleep;
 
+use super::load::Loader;
 use super::writers::Writers;
 use crate::base::telemetry::METRICS;
-use crate::config::{self, Invalid, Loaded, Source, Stamps};
+use crate::config::{Invalid, Loaded, Stamps};
 use crate::gateway::server::Server;
 use crate::gateway::{Gateway, ServerSettings};
 
@@ -23,7 +24,7 @@ const FIRST_PAUSE: Duration = Duration::from_secs(1);
 const LONGEST_PAUSE: Duration = Duration::from_secs(15);
 
 struct Reloader {
-    source: Source,
+    loader: Loader,
     /// The settings that the process started with.
     started: Arc<ServerSettings>,
     /// The files of the config in use.
@@ -43,32 +44,26 @@ struct Failure {
 
 #[derive(Clone, Copy, PartialEq)]
 enum Cause {
-    /// SIGHUP, a changed file or a late document.
-    News,
+    /// SIGHUP or a changed file.
+    Change,
+    /// A document that was late or unusable has come.
+    Document,
     Retry,
 }
 
-/// Starts serving `loaded`, which came from `source`, and follows its changes.
-pub fn start(source: Source, loaded: Loaded) -> io::Result<Server> {
+/// Starts serving `loaded`, which came from `loader`, and follows its changes.
+pub fn start(mut loader: Loader, loaded: Loaded) -> io::Result<Server> {
     let hangup = signal(SignalKind::hangup())?;
-    let reloader = Reloader::new(source, &loaded);
-    let server = Server::start(loaded.config)?;
+    let Loaded { config, files, apis, .. } = loaded;
+    let (started, writers) = (config.server.clone(), Writers::watch(&files));
+    let server = Server::start(config)?;
+    loader.commit(apis);
+    let reloader = Reloader { loader, started, in_use: files.clone(), tried: files, writers, failure: None };
     tokio::spawn(reloader.run(server.gateway().clone(), hangup));
     Ok(server)
 }
 
 impl Reloader {
-    fn new(source: Source, loaded: &Loaded) -> Self {
-        Self {
-            source,
-            started: loaded.config.server.clone(),
-            in_use: loaded.files.clone(),
-            tried: loaded.files.clone(),
-            failure: None,
-            writers: Writers::watch(&loaded.files),
-        }
-    }
-
     async fn run(mut self, gateway: Arc<Gateway>, mut hangup: Signal) {
         let (mut seen, mut changed_at) = (self.tried.clone(), Instant::now());
         let (mut asked, mut waiting) = (false, false);
@@ -82,9 +77,9 @@ impl Reloader {
                 (seen, changed_at) = (now, Instant::now());
             }
             let cause = match &self.failure {
-                _ if asked => Some(Cause::News),
-                _ if seen != self.tried => (changed_at.elapsed() >= QUIET).then_some(Cause::News),
-                _ if self.source.fetches.have_news() => Some(Cause::News),
+                _ if asked => Some(Cause::Change),
+                _ if seen != self.tried => (changed_at.elapsed() >= QUIET).then_some(Cause::Change),
+                _ if self.loader.poll_documents() => Some(Cause::Document),
                 Some(failure) if failure.at.elapsed() >= failure.pause => Some(Cause::Retry),
                 _ => None,
             };
@@ -94,7 +89,7 @@ impl Reloader {
             }
             waiting = writing;
             let Some(cause) = cause.filter(|_| !writing) else { continue };
-            let Some(loaded) = self.load().await else { continue };
+            let Some(loaded) = self.load(cause).await else { continue };
             asked = false;
             match loaded {
                 Ok(loaded) => self.apply(loaded, &gateway),
@@ -104,15 +99,14 @@ impl Reloader {
     }
 
     /// `None` if a file was being written meanwhile.
-    async fn load(&mut self) -> Option<Result<Loaded, Vec<String>>> {
-        let source = self.source.clone();
-        let (loaded, files) = match tokio::task::spawn_blocking(move || config::load(&source)).await {
+    async fn load(&mut self, cause: Cause) -> Option<Result<Loaded, Vec<String>>> {
+        let (loaded, files) = match self.loader.reload(cause != Cause::Document).await {
             Ok(Ok(loaded)) => {
                 let files = loaded.files.clone();
                 (Ok(loaded), files)
             }
             // It may have stopped before it came to the other files.
-            Ok(Err(Invalid { errors, files })) => {
+            Ok(Err(Invalid { errors, files, .. })) => {
                 (Err(errors.iter().map(ToString::to_string).collect()), files.and(self.in_use.retaken()))
             }
             Err(panic) => (Err(vec![panic.to_string()]), self.tried.retaken()),
@@ -130,6 +124,7 @@ impl Reloader {
         loaded.warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
         self.warn_of_fixed_settings(&loaded.config.server);
         gateway.reload(loaded.config);
+        self.loader.commit(loaded.apis);
         METRICS.reloads.with_label_values(&["ok"]).inc();
         tracing::info!("config reloaded");
     }

@@ -1,19 +1,20 @@
 //! `apis.NAME`: the tools of an OpenAPI document.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::path::Path;
+
 use std::sync::Arc;
 
 use http::header::COOKIE;
 use http::{HeaderMap, HeaderName};
 
-use super::api_document::{document_in_file, fetched_document};
-use super::fetches::{Served, Wanted};
-use super::{Checker, Key, format, renames};
+use super::api_document::{Built, CompiledApi, DocumentRequest, read_beside, refuse_reference};
+use super::source::decode;
+use super::{Cursor, format, renames};
 use crate::auth::policy::{Patterns, is_scope};
 use crate::backends::CredentialSettings;
 use crate::backends::local::{Api, Handler, LocalTool, ToolKind};
-use crate::backends::rest::openapi::{self, Compiled, Document, Settings, ToolNames};
+use crate::backends::rest::openapi::{self, Compiled, Document, Settings};
+use crate::base::crypto::digest;
 use crate::base::net::HttpUrl;
 use crate::base::spelling::nearest;
 use crate::gateway::ServerSettings;
@@ -45,7 +46,7 @@ pub(super) struct ApiTool {
 /// One table, checked as far as that goes without its document.
 struct Table<'a> {
     file: &'a format::Api,
-    key: Key,
+    key: Cursor,
     /// The document's, unless it is a file.
     url: Option<HttpUrl>,
     base_url: Option<HttpUrl>,
@@ -54,13 +55,8 @@ struct Table<'a> {
     configured: Vec<HeaderName>,
     /// The names and patterns under the endpoint's `tools`.
     rules: &'a Patterns<String>,
-    /// Of its tools in the config that is in use.
-    names: Arc<[ToolNames]>,
-}
-
-struct Built {
-    base: HttpUrl,
-    compiled: Compiled,
+    /// This API in the config that is being served.
+    in_use: CompiledApi,
 }
 
 /// Each with the table's key that it is about.
@@ -74,29 +70,29 @@ impl Apis {
         server: &ServerSettings,
         credentials: &CredentialSettings,
         configured: &[HeaderName],
-        key: &Key,
-        checker: &mut Checker<'_>,
+        key: &Cursor,
     ) -> Self {
         let (mut apis, mut rules) = (Self::default(), Patterns::default());
         for pattern in tools.keys() {
             rules.insert(pattern, pattern.clone());
         }
         for (name, file) in file {
-            checker.name(&key.at(name), name);
-            let Some(table) = Table::check(file, &rules, credentials, configured, key.at(name), checker) else {
+            key.at(name).check_name(name);
+            let Some(table) = Table::check(file, &rules, credentials, configured, key.at(name)) else {
                 apis.all.push(Api { name: name.clone(), document: String::new(), base: Err(String::new()) });
                 continue;
             };
             apis.are_fetched |= table.url.is_some();
+            let mut next = CompiledApi::default();
             let (document, built) = match &table.url {
-                Some(url) => (url.to_string(), table.of_url(url, server, checker)),
-                None => (file.openapi.clone(), table.of_file(checker)),
+                Some(url) => (url.to_string(), table.of_url(url, server, &mut next)),
+                None => (file.openapi.clone(), table.of_file()),
             };
-            let names = built.as_ref().map_or(table.names.clone(), |it| it.compiled.names.as_slice().into());
-            checker.fetches().propose_names(&table.key.to_string(), names);
-            let base = built.map(|Built { base, compiled }| {
-                apis.add(name, &table, compiled, checker);
-                base
+            next.built = built.as_ref().ok().or(table.in_use.built.as_ref()).cloned();
+            key.findings().apis.insert(table.key.to_string(), next);
+            let base = built.map(|built| {
+                apis.add(name, &table, &built.compiled);
+                built.base.clone()
             });
             apis.all.push(Api { name: name.clone(), document, base });
         }
@@ -104,10 +100,7 @@ impl Apis {
             (apis.tools.len(), apis.tools.values().map(|it| it.tool.listing.to_string().len()).sum::<usize>());
         if count > LONG_LIST || size > LARGE_LIST {
             let list = format!("{count} tools in {} KiB", size / 1024);
-            checker.warn(
-                key,
-                format!("a list of {list} is too long for a model; choose fewer operations, or offer toolsets"),
-            );
+            key.warn(format!("a list of {list} is too long for a model; choose fewer operations, or offer toolsets"));
         }
         apis
     }
@@ -118,13 +111,14 @@ impl Apis {
     }
 
     /// Of something that a document may have brought about.
-    pub fn complain(&self, key: &Key, why: impl Into<String>, checker: &mut Checker<'_>) {
-        if self.are_fetched { checker.warn(key, why) } else { checker.error(key, why) }
+    pub fn complain(&self, key: &Cursor, why: impl Into<String>) {
+        if self.are_fetched { key.warn(why) } else { key.error(why) }
     }
 
-    fn add(&mut self, api: &str, table: &Table<'_>, compiled: Compiled, checker: &mut Checker<'_>) {
-        compiled.warnings.into_iter().for_each(|warning| checker.warn(&table.key.at("operations"), warning));
-        for openapi::Tool { name, listing, input, operation_id, unprefixed_name, tags, route, scopes } in compiled.tools
+    fn add(&mut self, api: &str, table: &Table<'_>, compiled: &Compiled) {
+        compiled.warnings.iter().for_each(|warning| table.key.at("operations").warn(warning));
+        for openapi::Tool { name, listing, input, operation_id, unprefixed_name, tags, route, scopes } in
+            compiled.tools.iter().cloned()
         {
             let (headers, timeout, api) = (table.headers.clone(), table.file.timeout.0, Some(api.to_owned()));
             let kind = ToolKind::Handler(Box::new(Handler {
@@ -139,7 +133,7 @@ impl Apis {
             let tool = LocalTool { listing, input, output: None, kind };
             if self.tools.remove(&name).is_some() || self.contested.contains(&name) {
                 let why = format!("another API has a tool named {name} too, so neither is served; give one a prefix");
-                self.complain(&table.key, why, checker);
+                self.complain(&table.key, why);
                 self.contested.insert(name);
             } else {
                 self.tools.insert(name, ApiTool { tool, scopes });
@@ -154,74 +148,110 @@ impl<'a> Table<'a> {
         rules: &'a Patterns<String>,
         credentials: &CredentialSettings,
         configured: &[HeaderName],
-        key: Key,
-        checker: &mut Checker<'_>,
+        key: Cursor,
     ) -> Option<Self> {
         let is_plain = |c: char| c.is_ascii_alphanumeric() || "_-".contains(c);
         if file.prefix.len() > MAX_PREFIX || !file.prefix.chars().all(is_plain) {
-            checker.error(&key.at("prefix"), format!("may hold up to {MAX_PREFIX} letters, digits, `_` and `-`"));
+            key.at("prefix").error(format!("may hold up to {MAX_PREFIX} letters, digits, `_` and `-`"));
         }
         if file.operations.is_empty() {
-            checker.error(&key.at("operations"), r#"is empty; list operation ids, or write "GET *" for all that read"#);
+            key.at("operations").error(r#"is empty; list operation ids, or write "GET *" for all that read"#);
         }
-        let url = file.openapi.contains("://").then(|| checker.url(&key.at("openapi"), &file.openapi)).flatten();
-        let base_url = file.base_url.as_ref().and_then(|url| checker.url(&key.at("base_url"), url));
+        let url = file.openapi.contains("://").then(|| key.at("openapi").url(&file.openapi)).flatten();
+        let base_url = file.base_url.as_ref().and_then(|url| key.at("base_url").url(url));
         if file.base_url.as_ref().is_some_and(|url| url.contains(['{', '}'])) {
-            checker.error(&key.at("base_url"), "must hold no placeholder");
+            key.at("base_url").error("must hold no placeholder");
         }
-        let headers = credentials.headers(&file.headers, &key.at("headers"), checker);
+        let headers = credentials.headers(&file.headers, &key.at("headers"));
         let configured = configured.iter().chain(headers.keys()).cloned().collect();
-        let names = checker.fetches().names_in_use(&key.to_string());
-        (!checker.has_error(&key)).then_some(Self { file, key, url, base_url, headers, configured, rules, names })
+        let in_use = key.source().documents.in_use.get(&key.to_string()).cloned().unwrap_or_default();
+        (!key.has_error()).then_some(Self { file, key, url, base_url, headers, configured, rules, in_use })
     }
 
-    fn of_file(&self, checker: &mut Checker<'_>) -> Result<Built, String> {
-        let path = checker.resolve(Path::new(&self.file.openapi));
-        let document = document_in_file(&path, &mut checker.files);
-        let document = document.map_err(|why| format!("cannot read {}: {why}", path.display()));
-        self.build(document, None).map_err(|errors| self.report(errors, checker))
+    fn of_file(&self) -> Result<Arc<Built>, String> {
+        let path = self.key.resolve(&self.file.openapi);
+        let text = self.key.findings().files.read_text(&path);
+        let read = |relative: &str| read_beside(&path, relative, &mut self.key.findings().files);
+        let name = path.file_name().unwrap_or_default().to_string_lossy();
+        self.build(text, &name, &path.display(), read).map_err(|errors| self.report(errors))
     }
 
     /// Once the gateway runs, what a URL answers never fails a reload: that could hold up a revocation.
-    fn of_url(&self, url: &HttpUrl, server: &ServerSettings, checker: &mut Checker<'_>) -> Result<Built, String> {
+    fn of_url(&self, url: &HttpUrl, server: &ServerSettings, next: &mut CompiledApi) -> Result<Arc<Built>, String> {
+        let id = format!("{} {}", self.key, url.url());
+        let build = |text: &[u8]| self.build(decode(text), "", url, refuse_reference);
+        let fetched = self.key.source().documents.fetched.get(&id).cloned();
+        let newest = fetched.unwrap_or(Err("it has not answered yet".to_owned())).map(|text| (build(&text), text));
+
         let is_the_apis_own = self.base_url.as_ref().is_none_or(|base| base.url().origin() == url.url().origin());
-        let headers = if is_the_apis_own { self.headers.clone() } else { HeaderMap::new() };
-        let wanted = &Wanted { url: url.clone(), headers, client: server.client() };
-        let (fetches, id) = (checker.fetches(), format!("{} {}", self.key, wanted.url.url()));
-        let build = |text: &[u8]| {
-            let document = fetched_document(text).map_err(|why| format!("cannot read {}: {why}", wanted.url));
-            self.build(document, Some(&wanted.url))
-        };
-        let in_use = fetches.in_use(&id);
-        let why = match fetches.newest(&id, wanted).map(|text| (build(&text), text)) {
+        self.key.findings().wanted.push(DocumentRequest {
+            id: id.clone(),
+            url: url.clone(),
+            headers: if is_the_apis_own { self.headers.clone() } else { HeaderMap::new() },
+            client: server.client(),
+            is_rejected: matches!(newest, Ok((Err(_), _))),
+        });
+        next.id = Some(id);
+        let is_in_use = self.in_use.id == next.id;
+        let why = match newest {
             Ok((Ok(built), text)) => {
-                fetches.propose(&id, Served::Text(text));
+                next.text = Some(text);
                 return Ok(built);
             }
-            Ok((Err(errors), _)) if in_use.is_none() => return Err(self.report(errors, checker)),
-            Ok((Err(errors), text)) => {
-                fetches.await_other(&id, wanted, text);
+            Ok((Err(errors), _)) if !is_in_use => return Err(self.report(errors)),
+            Ok((Err(errors), _)) => {
                 let told = |(key, why)| if key == "base_url" { format!("base_url {why}") } else { why };
                 errors.into_iter().map(told).collect::<Vec<_>>().join("; ")
             }
-            Err(why) => format!("cannot fetch {}: {why}", wanted.url),
+            Err(why) => format!("cannot fetch {url}: {why}"),
         };
-        let served = in_use.unwrap_or(Served::Nothing);
-        fetches.propose(&id, served.clone());
-        let Served::Text(text) = served else {
-            checker.warn(
-                &self.key.at("openapi"),
-                format!("{why}; its tools are missing until it can be read, which `serve` goes on trying"),
-            );
+        next.text = self.in_use.text.clone().filter(|_| is_in_use);
+        let Some(text) = &next.text else {
+            let outlook = "its tools are missing until it can be read, which `serve` goes on trying";
+            self.key.at("openapi").warn(format!("{why}; {outlook}"));
             return Err(why);
         };
-        checker.warn(&self.key.at("openapi"), format!("{why}; the last good copy goes on"));
-        build(&text).map_err(|errors| self.report(errors, checker))
+        self.key.at("openapi").warn(format!("{why}; the last good copy goes on"));
+        build(text).map_err(|errors| self.report(errors))
     }
 
-    fn build(&self, document: Result<Document, String>, url: Option<&HttpUrl>) -> Result<Built, Errors> {
-        let document = document.map_err(|why| vec![("openapi", why)])?;
-        let base = self.base_url.clone().map_or_else(|| openapi::base_url(&document, url), Ok);
+    /// Compiles a document, unless the config in use has done so from the same texts and settings.
+    /// `name` is its file's, `shown` names it in messages, and `read` gets the files that it refers to.
+    fn build(
+        &self,
+        text: Result<String, String>,
+        name: &str,
+        shown: &dyn std::fmt::Display,
+        mut read: impl FnMut(&str) -> Result<String, String>,
+    ) -> Result<Arc<Built>, Errors> {
+        let unreadable = |why| vec![("openapi", format!("cannot read {shown}: {why}"))];
+        let text = text.map_err(unreadable)?;
+        let hash = |text: Result<String, String>| text.map(|text| digest(text.as_bytes()));
+        let fingerprint = digest(format!("{}\n{:?}\n{text}", self.key.written(), self.configured).as_bytes());
+        let unchanged = self.in_use.built.clone().filter(|built| {
+            built.fingerprint == fingerprint && built.references.iter().all(|(path, was)| hash(read(path)) == *was)
+        });
+        let (built, mut errors) = match unchanged {
+            Some(built) => (built, Vec::new()),
+            None => {
+                let mut references = Vec::new();
+                let document = Document::new(&text, name, &mut |path| {
+                    let text = read(path);
+                    references.push((path.to_owned(), hash(text.clone())));
+                    text
+                });
+                let (base, mut compiled) = self.compile(&document.map_err(unreadable)?)?;
+                let errors = std::mem::take(&mut compiled.errors);
+                (Arc::new(Built { base, compiled, fingerprint, references }), errors)
+            }
+        };
+        errors.extend(renames::check(&built.compiled.names, self.in_use.names(), self.rules));
+        if errors.is_empty() { Ok(built) } else { Err(errors.into_iter().map(|why| ("operations", why)).collect()) }
+    }
+
+    /// Whatever this reads outside the API's own table must be part of the fingerprint in `build`.
+    fn compile(&self, document: &Document) -> Result<(HttpUrl, Compiled), Errors> {
+        let base = self.base_url.clone().map_or_else(|| openapi::base_url(document, self.url.as_ref()), Ok);
         let base = base.map_err(|why| vec![("base_url", format!("is required, since {why}"))])?;
         let settings = Settings {
             operations: &self.file.operations,
@@ -233,18 +263,15 @@ impl<'a> Table<'a> {
             is_reserved: &|name, of_document| is_reserved(name, self.configured.iter().chain(of_document)),
             is_scope,
         };
-        let mut compiled = openapi::compile(&document, &settings);
-        compiled.errors.extend(compiled.unmatched.iter().map(|entry| unmatched(entry, &document)));
-        compiled.errors.extend(renames::check(&compiled.names, &self.names, self.rules));
-        if compiled.errors.is_empty() {
-            return Ok(Built { base, compiled });
-        }
-        Err(compiled.errors.into_iter().map(|why| ("operations", why)).collect())
+        let mut compiled = openapi::compile(document, &settings);
+        compiled.errors.extend(compiled.unmatched.iter().map(|entry| unmatched(entry, document)));
+        tracing::debug!("{}: compiled {} tools", self.key, compiled.tools.len());
+        Ok((base, compiled))
     }
 
     /// Returns the first of them.
-    fn report(&self, errors: Errors, checker: &mut Checker<'_>) -> String {
-        errors.iter().for_each(|(key, why)| checker.error(&self.key.at(key), why));
+    fn report(&self, errors: Errors) -> String {
+        errors.iter().for_each(|(key, why)| self.key.at(key).error(why));
         errors.into_iter().next().map(|(_, why)| why).unwrap_or_default()
     }
 }

@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, HashMap};
 use std::io;
 use std::path::Path;
 
-use super::{Checker, Key, Stamps, format};
+use super::{Cursor, Stamps, format};
 use crate::base::crypto::{digest, hex};
 use crate::gateway::Asset;
 
@@ -20,20 +20,17 @@ struct Walk<'a> {
     bytes: usize,
 }
 
-pub(super) fn check_all(
-    file: &BTreeMap<String, format::Endpoint>,
-    checker: &mut Checker<'_>,
-) -> HashMap<String, Asset> {
+pub(super) fn check_all(file: &BTreeMap<String, format::Endpoint>, root: &Cursor) -> HashMap<String, Asset> {
     let mut assets = HashMap::new();
     for (name, folder) in file.iter().filter_map(|(name, endpoint)| Some((name, endpoint.assets_dir.as_ref()?))) {
-        let folder = checker.resolve(folder);
-        checker.files.note(&folder);
-        let read = folder.canonicalize().and_then(|root| {
-            Walk { root: &root, files: &mut checker.files, assets: &mut assets, entries: 0, bytes: 0 }
+        let folder = root.resolve(folder);
+        root.findings().files.note(&folder);
+        let read = folder.canonicalize().and_then(|real| {
+            Walk { root: &real, files: &mut root.findings().files, assets: &mut assets, entries: 0, bytes: 0 }
                 .folder(&folder, "", 0)
         });
-        let key = Key::root("endpoints").at(name).at("assets_dir");
-        checker.or_error(&key, read.map_err(|error| format!("cannot serve {}: {error}", folder.display())));
+        let key = root.at("endpoints").at(name).at("assets_dir");
+        key.or_error(read.map_err(|error| format!("cannot serve {}: {error}", folder.display())));
     }
     assets
 }

@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use http::header::AUTHORIZATION;
 use http::{HeaderMap, HeaderName, HeaderValue};
 
-use super::{Checker, Key, exchange, format};
+use super::{Cursor, exchange, format};
 use crate::auth::identity::Accepted;
 use crate::backends::CredentialSettings;
 use crate::backends::credentials::Assertion;
@@ -21,57 +21,55 @@ impl CredentialSettings {
         file: &mut format::Endpoint,
         server: &ServerSettings,
         providers: &[Accepted],
-        key: &Key,
-        checker: &mut Checker<'_>,
+        key: &Cursor,
     ) -> Self {
-        let assertion = file.assertion.take().and_then(|it| assertion(it, server, &key.at("assertion"), checker));
-        let forward_claims =
-            forward_claims(&file.forward_claims, assertion.as_ref(), &key.at("forward_claims"), checker);
+        let assertion = file.assertion.take().and_then(|it| assertion(it, server, &key.at("assertion")));
+        let forward_claims = forward_claims(&file.forward_claims, assertion.as_ref(), &key.at("forward_claims"));
         let mut token_headers: Vec<_> = providers.iter().filter_map(|it| it.provider.shape.header.clone()).collect();
         token_headers.sort_by(|a, b| a.as_str().cmp(b.as_str()));
         token_headers.dedup();
         let mut credentials = Self { token_headers, forward_claims, assertion, token_exchange: None };
         credentials.token_exchange = file.token_exchange.take().and_then(|file| {
-            let header = credentials.exchange_header(file.header.as_deref(), key, checker)?;
-            exchange::check(file, header, providers, &key.at("token_exchange"), checker)
+            let header = credentials.exchange_header(file.header.as_deref(), key)?;
+            exchange::check(file, header, providers, &key.at("token_exchange"))
         });
         credentials
     }
 
-    fn exchange_header(&self, name: Option<&str>, endpoint: &Key, checker: &mut Checker<'_>) -> Option<HeaderName> {
+    fn exchange_header(&self, name: Option<&str>, endpoint: &Cursor) -> Option<HeaderName> {
         let key = endpoint.at("token_exchange").at("header");
         let name = name.unwrap_or(format::EXCHANGE_HEADER);
-        let header = header_name(name, &key, checker)?;
+        let header = header_name(name, &key)?;
         if self.assertion.as_ref().is_some_and(|it| it.header == header) {
             let why = format!("token_exchange sets {name}; choose another header");
-            checker.error(&endpoint.at("assertion").at("header"), why);
+            endpoint.at("assertion").at("header").error(why);
         }
         let is_taken = is_identity(&header)
             || OTHER_USES.contains(&header.as_str())
             || self.forward_claims.iter().any(|(_, other)| *other == header);
         if is_taken && header != AUTHORIZATION {
-            checker.error(&key, format!("the header {header} has another use; choose another"));
+            key.error(format!("the header {header} has another use; choose another"));
         }
         Some(header)
     }
 
     /// Checks the fixed `headers` of an upstream or a handler.
-    pub(super) fn headers(&self, file: &format::Headers, key: &Key, checker: &mut Checker<'_>) -> HeaderMap {
+    pub(super) fn headers(&self, file: &format::Headers, key: &Cursor) -> HeaderMap {
         let mut headers = HeaderMap::new();
         for (name, secret) in file {
             let key = key.at(name);
-            let Some(name) = header_name(name, &key, checker) else { continue };
+            let Some(name) = header_name(name, &key) else { continue };
             let about_caller = self.forward_claims.iter().any(|(_, header)| *header == name)
                 || self.assertion.as_ref().is_some_and(|it| it.header == name);
             if about_caller || is_identity(&name) {
-                checker.error(&key, "this header tells who the caller is, so it cannot be fixed; choose another");
+                key.error("this header tells who the caller is, so it cannot be fixed; choose another");
             }
-            let Some(secret) = checker.secret(&key, secret) else { continue };
+            let Some(secret) = key.secret(secret) else { continue };
             let value = HeaderValue::from_str(secret.expose()).map_err(|_| "the value holds a control character");
-            if let Some(mut value) = checker.or_error(&key, value) {
+            if let Some(mut value) = key.or_error(value) {
                 value.set_sensitive(true);
                 if headers.insert(name, value).is_some() {
-                    checker.error(&key, "this header is set twice, in different case; keep one");
+                    key.error("this header is set twice, in different case; keep one");
                 }
             }
         }
@@ -79,21 +77,16 @@ impl CredentialSettings {
     }
 }
 
-fn assertion(
-    file: format::Assertion,
-    server: &ServerSettings,
-    key: &Key,
-    checker: &mut Checker<'_>,
-) -> Option<Assertion> {
+fn assertion(file: format::Assertion, server: &ServerSettings, key: &Cursor) -> Option<Assertion> {
     if server.secrets.is_none() {
-        checker.error(key, "needs server.secret, from which its signing key derives");
+        key.error("needs server.secret, from which its signing key derives");
     }
     if file.audience.trim().is_empty() {
-        checker.error(&key.at("audience"), "must not be empty; write the name that the upstream expects in `aud`");
+        key.at("audience").error("must not be empty; write the name that the upstream expects in `aud`");
     }
-    let header = header_name(file.header.as_deref().unwrap_or(format::ASSERTION_HEADER), &key.at("header"), checker)?;
+    let header = header_name(file.header.as_deref().unwrap_or(format::ASSERTION_HEADER), &key.at("header"))?;
     if header == "host" || is_identity(&header) && header != format::ASSERTION_HEADER {
-        checker.error(&key.at("header"), "this header has another use; choose another");
+        key.at("header").error("this header has another use; choose another");
     }
     Some(Assertion { audience: file.audience, header, qualify_subject: file.qualify_subject })
 }
@@ -101,29 +94,28 @@ fn assertion(
 fn forward_claims(
     file: &BTreeMap<String, String>,
     assertion: Option<&Assertion>,
-    key: &Key,
-    checker: &mut Checker<'_>,
+    key: &Cursor,
 ) -> Vec<(String, HeaderName)> {
     let mut claims = Vec::<(String, HeaderName)>::new();
     for (claim, header) in file {
-        let Some(header) = header_name(header, &key.at(claim), checker) else { continue };
+        let Some(header) = header_name(header, &key.at(claim)) else { continue };
         // Providers keep an e-mail address under many names, so that one header may be redirected.
         let taken = is_identity(&header) && header != "x-auth-email"
             || OTHER_USES.contains(&header.as_str())
             || assertion.is_some_and(|it| it.header == header)
             || claims.iter().any(|(_, earlier)| *earlier == header);
         if taken {
-            checker.error(&key.at(claim), format!("the header {header} has another use; choose another"));
+            key.at(claim).error(format!("the header {header} has another use; choose another"));
         }
         claims.push((claim.clone(), header));
     }
     claims
 }
 
-fn header_name(name: &str, key: &Key, checker: &mut Checker<'_>) -> Option<HeaderName> {
-    let name = checker.or_error(key, HeaderName::try_from(name).map_err(|_| format!("{name:?} is no header name")))?;
+fn header_name(name: &str, key: &Cursor) -> Option<HeaderName> {
+    let name = key.or_error(HeaderName::try_from(name).map_err(|_| format!("{name:?} is no header name")))?;
     if PROTOCOL_HEADERS.contains(&name.as_str()) || name.as_str().starts_with("mcp-") {
-        checker.error(key, format!("the header {name} belongs to the protocol; choose another"));
+        key.error(format!("the header {name} belongs to the protocol; choose another"));
     }
     Some(name)
 }

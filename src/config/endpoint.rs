@@ -6,7 +6,7 @@ use std::sync::Arc;
 use super::apis::Apis;
 use super::provider::audiences;
 use super::upstream::check_exchange;
-use super::{Checker, Key, credentials, format, rules, tools};
+use super::{Cursor, credentials, format, rules, tools};
 use crate::auth::identity::{Accepted, Kind, Provider};
 use crate::auth::policy::{Patterns, Rules};
 use crate::auth::{Protection, canonical_audience};
@@ -20,29 +20,25 @@ pub(super) fn check_all(
     file: BTreeMap<String, format::Endpoint>,
     server: &ServerSettings,
     providers: &Providers,
-    checker: &mut Checker<'_>,
+    key: &Cursor,
 ) -> Vec<Arc<Endpoint>> {
-    let root = Key::root("endpoints");
     if file.is_empty() {
-        checker.error(&root, "add an endpoint, such as [endpoints.main] with its upstream.url");
+        key.error("add an endpoint, such as [endpoints.main] with its upstream.url");
     }
     let several = file.len() > 1;
     let (mut paths, mut audiences) = (HashMap::new(), HashMap::new());
     let mut endpoints = Vec::new();
     for (name, file) in file {
-        let key = root.at(&name);
-        let named = named_providers(file.providers.as_deref(), providers, several, &key.at("providers"), checker);
-        let endpoint = check(name.clone(), file, server, named, &key, checker);
+        let key = key.at(&name);
+        let named = named_providers(file.providers.as_deref(), providers, several, &key.at("providers"));
+        let endpoint = check(name.clone(), file, server, named, &key);
         let toolsets = endpoint.toolsets.keys().map(|toolset| format!("{}/{toolset}", endpoint.path));
         for path in toolsets.chain([endpoint.path.clone()]) {
             let top = path.split('/').nth(1).unwrap_or_default();
             if path == "/health" || top == ".well-known" || top == "widgets" {
-                checker.error(&key.at("path"), format!("Doorward serves {path} itself; choose another path"));
+                key.at("path").error(format!("Doorward serves {path} itself; choose another path"));
             } else if let Some(other) = paths.insert(path.clone(), name.clone()) {
-                checker.error(
-                    &key.at("path"),
-                    format!("endpoint {other} is served at {path:?} too; give each its own path"),
-                );
+                key.at("path").error(format!("endpoint {other} is served at {path:?} too; give each its own path"));
             }
         }
         for accepted in endpoint.auth.providers.iter().filter(|it| it.provider.kind != Kind::ApiKeys) {
@@ -51,7 +47,7 @@ pub(super) fn check_all(
                 if let Some(other) = earlier.filter(|other| *other != name) {
                     let both =
                         format!("endpoint {other} accepts the audience {audience:?} too, so one token opens both");
-                    checker.warn(&key.at("audiences"), both);
+                    key.at("audiences").warn(both);
                 }
             }
         }
@@ -65,17 +61,16 @@ fn check(
     mut file: format::Endpoint,
     server: &ServerSettings,
     providers: Vec<Arc<Provider>>,
-    key: &Key,
-    checker: &mut Checker<'_>,
+    key: &Cursor,
 ) -> Endpoint {
-    checker.name(key, &name);
-    let path = path(file.path.as_deref().unwrap_or(format::PATH), &key.at("path"), checker);
+    key.check_name(&name);
+    let path = path(file.path.as_deref().unwrap_or(format::PATH), &key.at("path"));
     if !path.is_empty() && server.prefix.ends_with(&path) {
         let doubled = format!("public_url already ends in {path}, so clients must type {}{path}", server.public_url());
-        checker.warn(&key.at("path"), doubled);
+        key.at("path").warn(doubled);
     }
     let resource = server.public_url() + &path;
-    let written = audiences(file.audiences.take(), &key.at("audiences"), checker);
+    let written = audiences(file.audiences.take(), &key.at("audiences"));
     let accept = |provider: Arc<Provider>| {
         let audiences = written.as_deref().or(provider.audiences.as_deref()).unwrap_or(std::slice::from_ref(&resource));
         Accepted { audiences: audiences.iter().map(|it| canonical_audience(it.trim())).collect(), provider }
@@ -85,7 +80,7 @@ fn check(
     if file.token_exchange.is_some() && file.upstream.as_ref().is_some_and(|it| it.declared_schemes.is_none()) {
         let why = "must be written out beside token_exchange, since Doorward has no token with which to list the \
                    upstream: true if it lists without one, else false";
-        checker.error(&key.at("upstream").at("declared_schemes"), why);
+        key.at("upstream").at("declared_schemes").error(why);
     }
     if file.upstream.is_none()
         && file.apis.is_empty()
@@ -94,35 +89,33 @@ fn check(
     {
         let why = "has nothing to serve; set upstream.url or upstream.command, name an API under apis, or give a \
                    tool a handler";
-        checker.error(key, why);
+        key.error(why);
     }
     if file.allowed_networks.as_ref().is_some_and(Vec::is_empty) {
-        checker.error(&key.at("allowed_networks"), "is empty, which would let nobody in; leave it out for any address");
+        key.at("allowed_networks").error("is empty, which would let nobody in; leave it out for any address");
     }
-    let credentials = CredentialSettings::check(&mut file, server, &providers, key, checker);
+    let credentials = CredentialSettings::check(&mut file, server, &providers, key);
     let configured = credentials::configured(&credentials);
-    let forwarding = Forwarding::check(&file, &configured, key, checker);
-    let mut rules = Rules::check(&mut file, key, checker);
-    let widgets = rules.add_widgets(file.widgets, &key.at("widgets"), checker);
-    let mut apis = Apis::check(&file.apis, &file.tools, server, &credentials, &configured, &key.at("apis"), checker);
+    let forwarding = Forwarding::check(&file, &configured, key);
+    let mut rules = Rules::check(&mut file, key);
+    let widgets = rules.add_widgets(file.widgets, &key.at("widgets"));
+    let mut apis = Apis::check(&file.apis, &file.tools, server, &credentials, &configured, &key.at("apis"));
     let has_upstream = file.upstream.is_some();
-    let upstream = file.upstream.and_then(|it| Upstream::check(it, &credentials, &key.at("upstream"), checker));
+    let upstream = file.upstream.and_then(|it| Upstream::check(it, &credentials, &key.at("upstream")));
     if let Some(exchange) = credentials.token_exchange.as_ref().filter(|_| upstream.is_some() == has_upstream) {
         let has_local_tools = !file.apis.is_empty() || file.tools.values().any(|tool| tool.handler.is_some());
-        check_exchange(exchange, upstream.as_ref(), has_local_tools, &key.at("token_exchange"), checker);
+        check_exchange(exchange, upstream.as_ref(), has_local_tools, &key.at("token_exchange"));
     }
-    let tools = tools::check_all(file.tools, &mut apis, &mut rules, &credentials, &key.at("tools"), checker);
-    forwarding.check_twins(upstream.as_ref().and_then(Upstream::remote).map(|it| &it.url), &rules, key, checker);
+    let tools = tools::check_all(file.tools, &mut apis, &mut rules, &credentials, &key.at("tools"));
+    forwarding.check_twins(upstream.as_ref().and_then(Upstream::remote).map(|it| &it.url), &rules, key);
     let auth = Arc::new(Protection {
         resource,
         providers,
         forward_claims: credentials.forward_claims.clone(),
         rules,
-        scopes_supported: file.scopes_supported.map(|it| rules::scopes(it, &key.at("scopes_supported"), checker)),
+        scopes_supported: file.scopes_supported.map(|it| rules::scopes(it, &key.at("scopes_supported"))),
         display_name: file.name.filter(|name| !name.is_empty()),
-        documentation_url: file
-            .documentation_url
-            .filter(|url| checker.url(&key.at("documentation_url"), url).is_some()),
+        documentation_url: file.documentation_url.filter(|url| key.at("documentation_url").url(url).is_some()),
     });
     let backends = BackendSettings {
         endpoint: name.clone(),
@@ -140,37 +133,33 @@ fn check(
         auth,
         backends: Arc::new(backends),
         challenge: file.challenge,
-        toolsets: toolsets(file.toolsets, &key.at("toolsets"), checker),
+        toolsets: toolsets(file.toolsets, &key.at("toolsets")),
         rate_limit: file.rate_limit,
         allowed_networks: file.allowed_networks.map(|all| all.iter().map(|it| it.0).collect()),
     }
 }
 
-fn path(text: &str, key: &Key, checker: &mut Checker<'_>) -> String {
+fn path(text: &str, key: &Cursor) -> String {
     let text = text.trim().trim_matches('/');
     let plain = |segment: &str| {
         !matches!(segment, "" | "." | "..") && segment.chars().all(|c| c.is_ascii_alphanumeric() || "-._~@".contains(c))
     };
     if !text.is_empty() && !text.split('/').all(plain) {
-        checker.error(key, r#"expected a path such as "/mcp", of letters, digits and -._~"#);
+        key.error(r#"expected a path such as "/mcp", of letters, digits and -._~"#);
     }
     if text.is_empty() { String::new() } else { format!("/{text}") }
 }
 
-fn toolsets(
-    file: BTreeMap<String, Vec<String>>,
-    key: &Key,
-    checker: &mut Checker<'_>,
-) -> BTreeMap<String, Arc<Patterns>> {
+fn toolsets(file: BTreeMap<String, Vec<String>>, key: &Cursor) -> BTreeMap<String, Arc<Patterns>> {
     let toolset = |(name, patterns): (String, Vec<String>)| {
         let key = key.at(&name);
-        checker.name(&key, &name);
+        key.check_name(&name);
         if patterns.is_empty() {
-            checker.error(&key, r#"is empty; list names or prefixes of tools, as ["note_*"]"#);
+            key.error(r#"is empty; list names or prefixes of tools, as ["note_*"]"#);
         }
         let mut tools = Patterns::default();
         for pattern in patterns {
-            rules::check_pattern(&pattern, &key, checker);
+            rules::check_pattern(&pattern, &key);
             tools.insert(&pattern, ());
         }
         (name, Arc::new(tools))
@@ -182,18 +171,17 @@ fn named_providers(
     file: Option<&[String]>,
     all: &Providers,
     several_endpoints: bool,
-    key: &Key,
-    checker: &mut Checker<'_>,
+    key: &Cursor,
 ) -> Vec<Arc<Provider>> {
     let known: Vec<_> = all.keys().map(String::as_str).collect();
     let advertising = all.values().flatten().filter(|it| it.authorization_server.is_some()).count();
     let names = match file {
-        Some([]) => checker.or_error(key, Err("is empty, so nobody could sign in; name a provider")),
+        Some([]) => key.fail("is empty, so nobody could sign in; name a provider"),
         Some(names) => Some(names.iter().map(String::as_str).collect()),
         None if advertising > 1 || several_endpoints && all.len() > 1 => {
             let why =
                 format!("is required, since there are several providers; list those of {known:?} that may sign in");
-            checker.or_error(key, Err(why))
+            key.fail(why)
         }
         None => Some(known.clone()),
     };
@@ -201,21 +189,15 @@ fn named_providers(
     for name in names.unwrap_or_default() {
         let provider =
             all.get(name).ok_or_else(|| format!("no provider is named {name:?}; {}", suggestion(name, &known)));
-        let Some(Some(provider)) = checker.or_error(key, provider) else { continue };
+        let Some(Some(provider)) = key.or_error(provider) else { continue };
         for other in &providers {
             if other.issuers().any(|issuer| provider.issues_as(issuer)) {
-                checker.error(
-                    key,
-                    format!("{} and {name} share an issuer, so a token cannot pick one; keep one", other.name),
-                );
+                key.error(format!("{} and {name} share an issuer, so a token cannot pick one; keep one", other.name));
             } else if other.introspection.is_some() && provider.introspection.is_some() {
-                checker.error(
-                    key,
-                    format!(
-                        "{} and {name} both have introspection, and an opaque token does not say whose it is; keep one",
-                        other.name
-                    ),
-                );
+                key.error(format!(
+                    "{} and {name} both have introspection, and an opaque token does not say whose it is; keep one",
+                    other.name
+                ));
             }
         }
         providers.push(provider.clone());

@@ -1,10 +1,10 @@
 //! `token_exchange`: where a token for the backend comes from, and where it goes.
 
+use super::problem::is_plain_name;
 use http::HeaderName;
 
-use super::checker::Checker;
+use super::Cursor;
 use super::format::{self, GrantName};
-use super::problem::Key;
 use crate::auth::identity::{ANY_TENANT, Accepted, AuthMethod, Kind, OAuthClient, Provider};
 use crate::backends::credentials::{Grant, TokenExchange};
 use crate::base::net::HttpUrl;
@@ -16,18 +16,17 @@ pub(super) fn check(
     file: format::TokenExchange,
     header: HeaderName,
     providers: &[Accepted],
-    key: &Key,
-    checker: &mut Checker<'_>,
+    key: &Cursor,
 ) -> Option<TokenExchange> {
-    let provider = provider(file.provider.as_deref(), providers, &key.at("provider"), checker)?;
+    let provider = provider(file.provider.as_deref(), providers, &key.at("provider"))?;
     if file.env.as_deref().is_some_and(|name| !is_variable_name(name)) {
-        checker.error(&key.at("env"), r#"expected the name of a variable, such as "GITHUB_TOKEN""#);
+        key.at("env").error(r#"expected the name of a variable, such as "GITHUB_TOKEN""#);
     }
     let connect_url = file.connect_url.as_ref();
-    let connect_url = connect_url.and_then(|url| checker.idp_url(&key.at("connect_url"), url, provider.allow_http));
-    warn_of_unused(&file, key, checker);
+    let connect_url = connect_url.and_then(|url| key.at("connect_url").idp_url(url, provider.allow_http));
+    warn_of_unused(&file, key);
     Some(TokenExchange {
-        grant: grant(&file, provider, key, checker)?,
+        grant: grant(&file, provider, key)?,
         provider: provider.name.clone(),
         header,
         env: file.env,
@@ -35,12 +34,7 @@ pub(super) fn check(
     })
 }
 
-fn provider<'a>(
-    name: Option<&str>,
-    providers: &'a [Accepted],
-    key: &Key,
-    checker: &mut Checker<'_>,
-) -> Option<&'a Provider> {
+fn provider<'a>(name: Option<&str>, providers: &'a [Accepted], key: &Cursor) -> Option<&'a Provider> {
     let names: Vec<_> = providers.iter().map(|it| it.provider.name.as_str()).collect();
     let accepted = match (name, providers) {
         (_, []) => return None,
@@ -49,26 +43,26 @@ fn provider<'a>(
         (Some(name), _) => (providers.iter().find(|it| it.provider.name == name))
             .ok_or_else(|| format!("{name:?} is no provider of this endpoint; {}", suggestion(name, &names))),
     };
-    let provider = &checker.or_error(key, accepted)?.provider;
+    let provider = &key.or_error(accepted)?.provider;
     if provider.kind == Kind::ApiKeys {
-        checker.error(key, "API keys are never sent to an identity provider; name another provider");
+        key.error("API keys are never sent to an identity provider; name another provider");
     }
     Some(provider)
 }
 
-fn grant(file: &format::TokenExchange, provider: &Provider, key: &Key, checker: &mut Checker<'_>) -> Option<Grant> {
-    let url = checker.idp_url(&key.at("url"), &file.url, provider.allow_http)?;
-    let secret = checker.secret(&key.at("client_secret"), &file.client_secret)?;
+fn grant(file: &format::TokenExchange, provider: &Provider, key: &Cursor) -> Option<Grant> {
+    let url = key.at("url").idp_url(&file.url, provider.allow_http)?;
+    let secret = key.at("client_secret").secret(&file.client_secret)?;
     if file.url.contains(ANY_TENANT) && (file.grant != GrantName::OnBehalfOf || provider.tenants.is_empty()) {
         let why = format!("{ANY_TENANT} is filled in only for on-behalf-of, and a provider with `tenants`");
-        checker.error(&key.at("url"), why);
+        key.at("url").error(why);
     }
-    let mut required = |name: &str, value: &Option<String>, what: &str| {
-        checker.or_error(&key.at(name), value.clone().ok_or_else(|| format!("is required: {what}")))
+    let required = |name: &str, value: &Option<String>, what: &str| {
+        key.at(name).or_error(value.clone().ok_or_else(|| format!("is required: {what}")))
     };
     if file.grant == GrantName::WorkosPipes {
         let connection = required("connection", &file.connection, r#"the provider's slug in Pipes, as "github""#)?;
-        return pipes(&url, secret, connection, provider, key, checker);
+        return pipes(&url, secret, connection, provider, key);
     }
     let id = required("client_id", &file.client_id, "Doorward's client at the provider");
     let client = |usual| Some(OAuthClient::new(url, id?, secret, file.auth_method.unwrap_or(usual)));
@@ -88,30 +82,23 @@ fn grant(file: &format::TokenExchange, provider: &Provider, key: &Key, checker: 
     })
 }
 
-fn pipes(
-    base: &HttpUrl,
-    api_key: Secret,
-    connection: String,
-    provider: &Provider,
-    key: &Key,
-    checker: &mut Checker<'_>,
-) -> Option<Grant> {
+fn pipes(base: &HttpUrl, api_key: Secret, connection: String, provider: &Provider, key: &Cursor) -> Option<Grant> {
     // Pipes sees no token, and believes the id that it is told. So that must be one that no user can choose.
     if provider.shape.subject_claims.first().is_none_or(|claim| claim != "sub") {
         let why = format!("Pipes knows a user by `sub`, so the subject_claim of {} must start with it", provider.name);
-        checker.error(&key.at("grant"), why);
+        key.at("grant").error(why);
     }
-    if connection.is_empty() || !connection.chars().all(|c| c.is_ascii_alphanumeric() || "-_".contains(c)) {
-        checker.error(&key.at("connection"), r#"expected a slug alone, such as "github""#);
+    if !is_plain_name(&connection) {
+        key.at("connection").error(r#"expected a slug alone, such as "github""#);
     }
     if base.url().path().contains("/data-integrations") || base.url().query().is_some() {
-        checker.error(&key.at("url"), r#"expected the API's base alone: "https://api.workos.com""#);
+        key.at("url").error(r#"expected the API's base alone: "https://api.workos.com""#);
     }
     let url = format!("{}/data-integrations/{connection}/token", base.url().as_str().trim_end_matches('/'));
-    Some(Grant::WorkosPipes { url: checker.url(&key.at("url"), &url)?, api_key, connection })
+    Some(Grant::WorkosPipes { url: key.at("url").url(&url)?, api_key, connection })
 }
 
-fn warn_of_unused(file: &format::TokenExchange, key: &Key, checker: &mut Checker<'_>) {
+fn warn_of_unused(file: &format::TokenExchange, key: &Cursor) {
     use GrantName::*;
     let keys: [(&str, bool, &[GrantName]); 6] = [
         ("client_id", file.client_id.is_some(), &[TokenExchange, OnBehalfOf, Auth0Vault]),
@@ -123,7 +110,7 @@ fn warn_of_unused(file: &format::TokenExchange, key: &Key, checker: &mut Checker
     ];
     for (name, is_written, grants) in keys {
         if is_written && !grants.contains(&file.grant) {
-            checker.warn(&key.at(name), "this `grant` has no use for it; remove it, or choose another grant");
+            key.at(name).warn("this `grant` has no use for it; remove it, or choose another grant");
         }
     }
 }

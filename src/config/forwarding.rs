@@ -4,9 +4,8 @@
 use http::header::COOKIE;
 use http::{HeaderMap, HeaderName};
 
-use super::checker::Checker;
+use super::Cursor;
 use super::format;
-use super::problem::Key;
 use crate::auth::policy::Rules;
 use crate::backends::Forwarding;
 use crate::backends::rest::{are_alike, can_be_set, loose};
@@ -15,31 +14,26 @@ use crate::protocol::reserved::is_reserved;
 
 impl Forwarding {
     /// `configured` are the headers that the endpoint names for a token, a claim or the assertion.
-    pub(super) fn check(
-        file: &format::Endpoint,
-        configured: &[HeaderName],
-        key: &Key,
-        checker: &mut Checker<'_>,
-    ) -> Self {
+    pub(super) fn check(file: &format::Endpoint, configured: &[HeaderName], key: &Cursor) -> Self {
         let taken = [configured, &secret_headers(file)].concat();
         let mut headers = Vec::new();
         for name in &file.forward_headers {
-            headers.extend(checker.or_error(&key.at("forward_headers"), header(name, &taken)));
+            headers.extend(key.at("forward_headers").or_error(header(name, &taken)));
         }
         let mut query = Vec::new();
         for name in &file.forward_query {
-            query.extend(checker.or_error(&key.at("forward_query"), parameter(name)));
+            query.extend(key.at("forward_query").or_error(parameter(name)));
         }
         Self { headers, query }
     }
 
     /// A backend that gets one name twice takes either, so no parameter may have a name that the config decides on.
-    pub(super) fn check_twins(&self, upstream: Option<&HttpUrl>, rules: &Rules, key: &Key, checker: &mut Checker<'_>) {
+    pub(super) fn check_twins(&self, upstream: Option<&HttpUrl>, rules: &Rules, key: &Cursor) {
         for name in &self.headers {
             if let Some(rule) = rule_on(name.as_str(), rules) {
                 let why =
                     format!("{rule} rules an argument like {name:?}, and the header would get round that; remove it");
-                checker.error(&key.at("forward_headers"), why);
+                key.at("forward_headers").error(why);
             }
         }
         for name in &self.query {
@@ -51,7 +45,7 @@ impl Forwarding {
             } else {
                 continue;
             };
-            checker.error(&key.at("forward_query"), why);
+            key.at("forward_query").error(why);
         }
     }
 }
@@ -68,20 +62,19 @@ pub(super) fn sticky_cookies(
     names: &[String],
     fixed: &HeaderMap,
     configured: &[HeaderName],
-    key: &Key,
-    checker: &mut Checker<'_>,
+    key: &Cursor,
 ) -> Vec<String> {
     let fixed = String::from_utf8_lossy(fixed.get(COOKIE).map_or(&[][..], |it| it.as_bytes()));
     for name in names {
         // Both kinds of name are tokens (RFC 6265, section 4.1.1).
         if HeaderName::try_from(name).is_err() || name.contains('*') {
-            checker.error(key, format!("{name:?} is no cookie name; write each name in full, without its value"));
+            key.error(format!("{name:?} is no cookie name; write each name in full, without its value"));
         } else if fixed.split(';').any(|pair| pair.split('=').next().is_some_and(|it| it.trim() == name)) {
-            checker.error(key, format!("upstream.headers sets the cookie {name} itself; remove it from one of them"));
+            key.error(format!("upstream.headers sets the cookie {name} itself; remove it from one of them"));
         }
     }
     if !names.is_empty() && configured.contains(&COOKIE) {
-        checker.error(key, "the Cookie header is named for a token, a claim or the assertion; choose another there");
+        key.error("the Cookie header is named for a token, a claim or the assertion; choose another there");
     }
     names.to_vec()
 }

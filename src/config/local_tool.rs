@@ -1,12 +1,10 @@
 //! A tool that Doorward serves itself: a handler's, or a built-in one.
 
-use std::path::Path;
-
 use http::Method;
 use serde_json::{Map, Value, json};
 
+use super::Cursor;
 use super::format::{self, Builtin};
-use super::{Checker, Key};
 use crate::backends::CredentialSettings;
 use crate::backends::local::{Handler, LocalTool, ToolKind};
 use crate::backends::rest::validation::Schema;
@@ -18,37 +16,36 @@ impl LocalTool {
         name: &str,
         file: format::Tool,
         credentials: &CredentialSettings,
-        key: &Key,
-        checker: &mut Checker<'_>,
+        key: &Cursor,
     ) -> Option<Self> {
-        refuse_idle_keys(&file, key, checker);
+        refuse_idle_keys(&file, key);
         let url = match (&file.handler, &file.builtin) {
             (None, None) => return None,
-            (Some(_), Some(_)) => return checker.or_error(key, Err("set either handler or builtin")),
-            (Some(url), None) => Some(checker.or_error(&key.at("handler"), UrlTemplate::parse(url))?),
+            (Some(_), Some(_)) => return key.fail("set either handler or builtin"),
+            (Some(url), None) => Some(key.at("handler").or_error(UrlTemplate::parse(url))?),
             (None, Some(_)) => None,
         };
         let mut listing = file.builtin.as_ref().map_or_else(|| json!({ "name": name }), |it| builtin_listing(it, name));
         let input = file.input_schema.clone().unwrap_or_else(|| placeholder_schema(url.as_ref()));
-        let input = schema(input, &mut listing["inputSchema"], &key.at("input_schema"), checker);
+        let input = schema(input, &mut listing["inputSchema"], &key.at("input_schema"));
         let output = file.output_schema.clone();
-        let output = output.and_then(|it| schema(it, &mut listing["outputSchema"], &key.at("output_schema"), checker));
+        let output = output.and_then(|it| schema(it, &mut listing["outputSchema"], &key.at("output_schema")));
         let kind = match (url, &file.builtin) {
             (Some(url), _) => {
                 let declared = input.as_ref().map(|_| property_names(&listing["inputSchema"]));
-                ToolKind::Handler(Box::new(handler(name, &file, url, declared, credentials, key, checker)?))
+                ToolKind::Handler(Box::new(handler(name, &file, url, declared, credentials, key)?))
             }
             (None, Some(Builtin::Profile)) => ToolKind::Profile,
             (None, _) => ToolKind::Whoami,
         };
-        Some(Self { listing, input: input?, output, kind })
+        Some(Self { listing: listing.into(), input: input?.into(), output, kind })
     }
 }
 
-fn refuse_idle_keys(file: &format::Tool, key: &Key, checker: &mut Checker<'_>) {
-    let mut refuse = |owners: &str, keys: &[(&str, bool)]| {
+fn refuse_idle_keys(file: &format::Tool, key: &Cursor) {
+    let refuse = |owners: &str, keys: &[(&str, bool)]| {
         for (name, _) in keys.iter().filter(|(_, written)| *written) {
-            checker.error(&key.at(name), format!("is only for a tool with {owners}; add that, or remove this"));
+            key.at(name).error(format!("is only for a tool with {owners}; add that, or remove this"));
         }
     };
     if file.handler.is_some() {
@@ -76,16 +73,15 @@ fn handler(
     url: UrlTemplate,
     declared: Option<Vec<String>>,
     credentials: &CredentialSettings,
-    key: &Key,
-    checker: &mut Checker<'_>,
+    key: &Cursor,
 ) -> Option<Handler> {
-    let headers = file.headers.as_ref().map(|it| credentials.headers(it, &key.at("headers"), checker));
+    let headers = file.headers.as_ref().map(|it| credentials.headers(it, &key.at("headers")));
     let timeout = file.timeout.unwrap_or_default().0;
-    let method = checker.or_error(&key.at("method"), method(file.method.as_deref().unwrap_or(format::HANDLER_METHOD)));
-    let server = checker.url(&key.at("handler"), url.base())?;
+    let method = key.at("method").or_error(method(file.method.as_deref().unwrap_or(format::HANDLER_METHOD)));
+    let server = key.at("handler").url(url.base())?;
     let declared = declared?;
     for name in url.placeholders().filter(|name| !declared.iter().any(|it| it == name)) {
-        checker.error(&key.at("handler"), format!("input_schema has no property for {{{name}}}; add one"));
+        key.at("handler").error(format!("input_schema has no property for {{{name}}}; add one"));
     }
     let route =
         Route { allow_slashes: file.allow_slashes == Some(true), ..Route::plain(method?, server, url, declared) };
@@ -157,21 +153,18 @@ fn builtin_listing(builtin: &Builtin, name: &str) -> Value {
 }
 
 /// Compiles a schema, and writes it to `listed`.
-fn schema(written: Value, listed: &mut Value, key: &Key, checker: &mut Checker<'_>) -> Option<Schema> {
+fn schema(written: Value, listed: &mut Value, key: &Cursor) -> Option<Schema> {
     let mut schema = match written {
         Value::String(text) => {
-            let text =
-                if text.trim_start().starts_with('{') { text } else { checker.text_file(key, Path::new(&text))? };
-            checker.or_error(key, serde_json::from_str(&text).map_err(|error| format!("not valid JSON: {error}")))?
+            let text = if text.trim_start().starts_with('{') { text } else { key.text_file(&text)? };
+            key.or_error(serde_json::from_str(&text).map_err(|error| format!("not valid JSON: {error}")))?
         }
         inline => inline,
     };
     if schema.as_object_mut().is_none_or(|schema| *schema.entry("type").or_insert("object".into()) != "object") {
-        return checker
-            .or_error(key, Err(r#"expected a JSON Schema with type = "object", or the path of a file with one"#));
+        return key.fail(r#"expected a JSON Schema with type = "object", or the path of a file with one"#);
     }
     let compiled = Schema::compile(&schema);
     *listed = schema;
-    checker
-        .or_error(key, compiled.map_err(|why| format!("not a usable JSON Schema (a $ref must stay inside it): {why}")))
+    key.or_error(compiled.map_err(|why| format!("not a usable JSON Schema (a $ref must stay inside it): {why}")))
 }

@@ -2,24 +2,20 @@
 //!
 //! `syntax` parses the file, `layers` lays the environment over it with figment, and `reading` has
 //! figment read the result into the types of `format`. A key is declared there, and its JSON Schema,
-//! its default and the forms that it accepts follow. The other files each check one table, and turn it
-//! into what the rest of the gateway uses.
+//! its default and the forms that it accepts follow. The other files each check one table through a
+//! `Cursor`, and turn it into the settings of the module that uses them.
 
 mod api_document;
 mod apis;
-mod arguments;
 mod assets;
-mod checker;
 mod choice;
 mod credentials;
+mod cursor;
 mod endpoint;
 mod exchange;
-mod fetches;
 mod format;
 mod forms;
 mod forwarding;
-mod introspection;
-mod keys;
 mod layers;
 mod local_tool;
 mod mistake;
@@ -32,10 +28,9 @@ mod rules;
 mod schema;
 mod server;
 mod source;
-mod subjects;
 mod syntax;
 mod template;
-mod token_shape;
+mod tokens;
 mod tools;
 #[cfg(feature = "demo")]
 mod trial;
@@ -46,14 +41,13 @@ mod widgets;
 
 use std::sync::Arc;
 
-use checker::Checker;
-use problem::Key;
+use cursor::{Checker, Cursor, Findings};
 
 use crate::auth::identity::Revoked;
+use crate::base::crypto::{digest, hex};
 use crate::gateway::{Config, ServerSettings};
 
-pub use api_document::{document_in_file, fetched_document};
-pub use fetches::Wanted;
+pub use api_document::{CompiledApis, DocumentRequest, document_in_file, fetched_document};
 pub use problem::{Invalid, Problem};
 pub use schema::json_schema;
 #[cfg(feature = "demo")]
@@ -65,59 +59,64 @@ pub use template::{preset_value, with_scheme};
 pub struct Loaded {
     pub config: Config,
     pub warnings: Vec<Problem>,
+    /// The SHA-256 of the config file's bytes, in hex.
+    pub hash: String,
     /// Every file that went into it.
     pub files: Stamps,
+    /// The documents that it names by URL.
+    pub wanted: Vec<DocumentRequest>,
+    /// For the next load's `Documents::in_use`, once this config is being served.
+    pub apis: CompiledApis,
 }
 
-/// Reads files, and of the network only the OpenAPI documents that are named by URL.
+/// Changes nothing and uses no network. It reads the files that the config names, and lists them in `files`.
+/// A document at a URL is listed in `wanted`, for the caller to fetch and pass to another load.
 pub fn load(source: &Source) -> Result<Loaded, Invalid> {
-    source.fetches.begin_load();
-    let mut checker = Checker::new(source);
-    let file = checker.parse();
+    let mut checker = Checker::new(source.clone());
+    let bytes = checker.read_file();
+    let file = bytes.as_ref().and_then(|bytes| checker.parse(bytes));
+    let root = Cursor::new(checker);
     #[cfg(feature = "demo")]
     let file = match &source.trial {
-        Some(trial) => file.map(|file| trial::apply(trial, file, &mut checker)),
+        Some(trial) => file.map(|file| trial::apply(trial, file, &root)),
         None => file,
     };
-    let config = file.and_then(|file| check(file, &mut checker));
-    let (errors, warnings, files) = checker.finish();
-    match config {
-        Some(config) if errors.is_empty() => {
-            source.fetches.commit();
-            Ok(Loaded { config, warnings, files })
+    let config = file.and_then(|file| check(file, &root));
+    let Findings { mut errors, mut warnings, files, wanted, apis } = std::mem::take(&mut *root.findings());
+    errors.sort_by_key(|problem| problem.line);
+    warnings.sort_by_key(|problem| problem.line);
+    match config.zip(bytes) {
+        Some((config, bytes)) if errors.is_empty() => {
+            Ok(Loaded { config, warnings, hash: hex(&digest(&bytes)), files, wanted, apis })
         }
-        _ => Err(Invalid { errors, files }),
+        _ => Err(Invalid { errors, files, wanted }),
     }
 }
 
-fn check(file: format::File, checker: &mut Checker<'_>) -> Option<Config> {
-    let server = ServerSettings::check(file.server, checker);
-    let providers = provider::check_all(file.providers, checker);
-    let assets = assets::check_all(&file.endpoints, checker);
-    let endpoints = endpoint::check_all(file.endpoints, &server, &providers, checker);
-    subjects::check(&endpoints, checker);
-    endpoints.iter().for_each(|endpoint| warnings::check(endpoint, checker));
-    let format::Revoked { subjects, sessions, tokens, clients } = file.revoked;
-    let mut set = |name: &str, entries: Vec<String>| {
+fn check(file: format::File, root: &Cursor) -> Option<Config> {
+    let server = ServerSettings::check(file.server, root);
+    let providers = provider::check_all(file.providers, &root.at("providers"));
+    let assets = assets::check_all(&file.endpoints, root);
+    let endpoints = endpoint::check_all(file.endpoints, &server, &providers, &root.at("endpoints"));
+    warnings::check_all(&endpoints, root);
+    let revoked = Arc::new(revoked(file.revoked, &root.at("revoked")));
+    let providers = providers.into_values().collect::<Option<_>>()?;
+    Some(Config { server: Arc::new(server), providers, endpoints, revoked, assets })
+}
+
+fn revoked(file: format::Revoked, key: &Cursor) -> Revoked {
+    let set = |name: &str, entries: Vec<String>| {
         if entries.iter().any(|entry| entry.contains(',')) {
-            let key = Key::root("revoked").at(name);
-            checker.warn(&key, "an entry holds a comma and counts as one; several are written [\"a\", \"b\"]");
+            key.at(name).warn(r#"an entry holds a comma and counts as one; several are written ["a", "b"]"#);
         }
         entries.iter().flat_map(|entry| spellings(entry.trim())).collect()
     };
-    let revoked = Revoked {
-        subjects: set("subjects", subjects),
-        sessions: set("sessions", sessions),
-        tokens: set("tokens", tokens),
-        clients: set("clients", clients),
-    };
-    Some(Config {
-        server: Arc::new(server),
-        providers: providers.into_values().collect::<Option<_>>()?,
-        endpoints,
-        revoked: Arc::new(revoked),
-        assets,
-    })
+    Revoked {
+        subjects: set("subjects", file.subjects),
+        sessions: set("sessions", file.sessions),
+        tokens: set("tokens", file.tokens),
+        clients: set("clients", file.clients),
+    }
 }
 
 /// An entry of `[revoked]` as it is written, and with each GUID in lower case, as tokens spell one.

@@ -1,7 +1,9 @@
 //! What is wrong with a config, and where.
 
 use std::fmt;
+use std::path::Path;
 
+use super::api_document::DocumentRequest;
 use super::source::Stamps;
 
 /// The path to a value.
@@ -27,18 +29,42 @@ pub struct Problem {
 }
 
 /// A config that cannot be used.
-#[derive(Debug)]
 pub struct Invalid {
     pub errors: Vec<Problem>,
     /// The files whose change may mend it.
     pub files: Stamps,
+    /// The documents that it names by URL.
+    pub wanted: Vec<DocumentRequest>,
+}
+
+impl Problem {
+    pub(super) fn new(file: &Path, place: Place, key: Key, message: String) -> Self {
+        let (place, line) = match place {
+            Place::File => (file.display().to_string(), 0),
+            Place::Line(line) => (format!("{}:{line}", file.display()), line),
+            Place::Variable(name) => (name, usize::MAX),
+        };
+        Self { place, line, key, message }
+    }
+
+    /// The key that it is about, such as `["server", "listen"]`. Empty for the file as a whole.
+    pub fn key(&self) -> &[String] {
+        &self.key.0
+    }
+
+    /// What is wrong, without the place and the key.
+    pub fn message(&self) -> &str {
+        &self.message
+    }
+}
+
+impl fmt::Debug for Invalid {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.errors.fmt(f)
+    }
 }
 
 impl Key {
-    pub fn root(name: &str) -> Self {
-        Self(vec![name.to_owned()])
-    }
-
     pub fn at(&self, name: impl ToString) -> Self {
         let mut key = self.clone();
         key.0.push(name.to_string());
@@ -59,7 +85,7 @@ impl fmt::Display for Key {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         for (at, name) in self.0.iter().enumerate() {
             f.write_str(if at == 0 { "" } else { "." })?;
-            match !name.is_empty() && name.chars().all(|c| c.is_ascii_alphanumeric() || "_-".contains(c)) {
+            match is_plain_name(name) {
                 true => f.write_str(name)?,
                 false => write!(f, "{name:?}")?,
             }
@@ -75,4 +101,9 @@ impl fmt::Display for Problem {
             false => write!(f, "{}: {}: {}", self.place, self.key, self.message),
         }
     }
+}
+
+/// Whether TOML takes it as a key without quotes.
+pub fn is_plain_name(name: &str) -> bool {
+    !name.is_empty() && name.chars().all(|c| c.is_ascii_alphanumeric() || "_-".contains(c))
 }

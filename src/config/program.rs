@@ -5,35 +5,34 @@ use std::path::{Component, Path, PathBuf, absolute};
 
 use rustix::fs::{Access, access};
 
-use super::checker::Checker;
+use super::Cursor;
 use super::format;
-use super::problem::Key;
 use super::values::SecretSource;
 use crate::backends::stdio::{Program, Recipe, Sharing, USER_PLACEHOLDER};
 use crate::base::secret::Secret;
 
 impl Program {
-    pub(super) fn check(file: &format::Upstream, key: &Key, checker: &mut Checker<'_>) -> Option<Self> {
+    pub(super) fn check(file: &format::Upstream, key: &Cursor) -> Option<Self> {
         let command = file.command.as_deref()?;
         let (executable, arguments) = match command.split_first() {
             Some((first, rest)) if !first.trim().is_empty() => (first, rest.to_vec()),
-            _ => return checker.or_error(&key.at("command"), Err(r#"names no program; write ["npx", "-y", "NAME"]"#)),
+            _ => return key.at("command").fail(r#"names no program; write ["npx", "-y", "NAME"]"#),
         };
         let recipe = Recipe {
-            executable: if executable.contains('/') { from_config(executable, checker) } else { executable.clone() },
+            executable: if executable.contains('/') { from_config(executable, key) } else { executable.clone() },
             arguments,
-            env: variables(&file.env, &key.at("env"), checker),
-            cwd: file.cwd.as_ref().map(|cwd| from_config(cwd, checker)),
+            env: variables(&file.env, &key.at("env")),
+            cwd: file.cwd.as_ref().map(|cwd| from_config(cwd, key)),
             sharing: file.process.unwrap_or_default(),
         };
-        recipe.check_texts(key, checker);
-        recipe.check_executable(&key.at("command"), checker);
-        recipe.check_folder(key, checker);
-        recipe.check_folder_arguments(&key.at("command"), checker);
+        recipe.check_texts(key);
+        recipe.check_executable(&key.at("command"));
+        recipe.check_folder(key);
+        recipe.check_folder_arguments(&key.at("command"));
 
         let idle_timeout = file.idle_timeout.unwrap_or_default().0;
         if idle_timeout.is_zero() {
-            checker.error(&key.at("idle_timeout"), "must be longer than zero");
+            key.at("idle_timeout").error("must be longer than zero");
         }
         let max_processes = file.max_processes.unwrap_or_default().0;
         Some(Self { recipe, idle_timeout, max_processes })
@@ -41,27 +40,27 @@ impl Program {
 }
 
 impl Recipe {
-    fn check_texts(&self, key: &Key, checker: &mut Checker<'_>) {
+    fn check_texts(&self, key: &Cursor) {
         let command = [&self.executable].into_iter().chain(&self.arguments).map(|it| (key.at("command"), it.as_str()));
         let env = self.env.iter().map(|(name, value)| (key.at("env").at(name), value.expose()));
         let cwd = self.cwd.as_deref().map(|cwd| (key.at("cwd"), cwd));
         for (key, text) in command.chain(env).chain(cwd) {
             if text.contains('\0') {
-                checker.error(&key, "holds a NUL, which no program can be given; remove it");
+                key.error("holds a NUL, which no program can be given; remove it");
             }
             if self.sharing == Sharing::Shared && text.contains(USER_PLACEHOLDER) {
-                checker.error(&key, r#"holds {user}, and a shared process has no user; remove process = "shared""#);
+                key.error(r#"holds {user}, and a shared process has no user; remove process = "shared""#);
             }
             // The text is not quoted, since it may be a secret.
             if has_near_placeholder(text) {
                 let why = "holds something like {user}, which is passed as written, the same for every caller; only \
                            {user} is replaced";
-                checker.warn(&key, why);
+                key.warn(why);
             }
         }
     }
 
-    fn check_executable(&self, key: &Key, checker: &mut Checker<'_>) {
+    fn check_executable(&self, key: &Cursor) {
         let (name, path) = (&self.executable, self.env.get("PATH").map(Secret::expose));
         // Each user's is another file, which need not exist yet.
         let is_per_user = [name, path.unwrap_or_default()].iter().any(|it| it.contains(USER_PLACEHOLDER));
@@ -77,20 +76,20 @@ impl Recipe {
         } else {
             format!("the program {name} is not found; a relative path starts at the config file")
         };
-        checker.missing_program(key, why);
+        if key.source().is_draft { key.warn(why) } else { key.error(why) }
     }
 
-    fn check_folder(&self, key: &Key, checker: &mut Checker<'_>) {
-        let config_folder = checker.resolve(Path::new("."));
+    fn check_folder(&self, key: &Cursor) {
+        let config_folder = key.resolve(".");
         match self.cwd.as_deref() {
             Some(cwd) if cwd.contains(USER_PLACEHOLDER) => {}
             Some(cwd) if !Path::new(cwd).is_dir() => {
-                checker.error(&key.at("cwd"), format!("{cwd} is no folder; create it, or put {{user}} in its name"));
+                key.at("cwd").error(format!("{cwd} is no folder; create it, or put {{user}} in its name"));
             }
             Some(cwd) if lies_within(&config_folder, Path::new(cwd)) => {
                 let why = "contains the config, which a server that reads its folder would hand to its callers; \
                            choose another folder";
-                checker.warn(&key.at("cwd"), why);
+                key.at("cwd").warn(why);
             }
             Some(_) => {}
             None => {
@@ -100,14 +99,14 @@ impl Recipe {
                         "{argument:?} is passed as written, and the program starts in an empty folder; write the \
                          file's whole path"
                     );
-                    checker.warn(&key.at("command"), why);
+                    key.at("command").warn(why);
                 }
             }
         }
     }
 
-    fn check_folder_arguments(&self, key: &Key, checker: &mut Checker<'_>) {
-        let config_folder = checker.resolve(Path::new("."));
+    fn check_folder_arguments(&self, key: &Cursor) {
+        let config_folder = key.resolve(".");
         let holds_config = |folder: PathBuf| lies_within(&config_folder, &folder);
         // That has a warning of its own.
         if self.cwd.as_deref().is_some_and(|cwd| holds_config(cwd.into())) {
@@ -120,7 +119,7 @@ impl Recipe {
                     "{argument:?} names a folder that contains the config, which a server that reads it would hand \
                      to its callers; choose another folder"
                 );
-                checker.warn(key, why);
+                key.warn(why);
             }
         }
     }
@@ -153,19 +152,19 @@ fn has_near_placeholder(text: &str) -> bool {
     })
 }
 
-fn variables(file: &BTreeMap<String, SecretSource>, key: &Key, checker: &mut Checker<'_>) -> BTreeMap<String, Secret> {
+fn variables(file: &BTreeMap<String, SecretSource>, key: &Cursor) -> BTreeMap<String, Secret> {
     let mut variables = BTreeMap::new();
     for (name, source) in file {
         let key = key.at(name);
         if name.is_empty() || name.contains(['=', '\0']) {
-            checker.error(&key, "is no name of an environment variable");
+            key.error("is no name of an environment variable");
         } else if ["DOORWARD_SUBJECT", "DOORWARD_ISSUER", "DOORWARD_EMAIL"].contains(&name.as_str()) {
-            checker.error(&key, "this variable tells who the caller is, so it cannot be fixed; choose another");
+            key.error("this variable tells who the caller is, so it cannot be fixed; choose another");
         }
         let value = match source {
             // It is how an inherited variable, such as a proxy, is turned off.
             SecretSource::Literal(text) if text.is_empty() => Some(Secret::new("")),
-            source => checker.secret(&key, source),
+            source => key.secret(source),
         };
         variables.extend(value.map(|value| (name.clone(), value)));
     }
@@ -173,8 +172,8 @@ fn variables(file: &BTreeMap<String, SecretSource>, key: &Key, checker: &mut Che
 }
 
 /// Links are not followed: a virtual environment's `python` is one, and knows its place by its own path.
-fn from_config(path: &str, checker: &Checker<'_>) -> String {
-    let path = checker.resolve(Path::new(path));
+fn from_config(path: &str, key: &Cursor) -> String {
+    let path = key.resolve(path);
     absolute(&path).unwrap_or(path).to_string_lossy().into_owned()
 }
 

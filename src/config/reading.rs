@@ -1,43 +1,115 @@
-//! Reads the layers into the types of `format`. figment stops at the first value that it cannot
-//! read, so that value is left out and reading starts over, until every mistake is known.
+//! Reads the file and the environment into the types of `format`. figment stops at the first value that it
+//! cannot read, so that value is left out and reading starts over, until every mistake is known.
 
 use std::collections::BTreeSet;
+use std::io::ErrorKind;
 
 use figment::error::Kind;
 use figment::value::Value;
 
 use super::choice;
+use super::cursor::Checker;
 use super::format::File;
 use super::forms::Forms;
 use super::layers::Layers;
-use super::mistake::Mistake;
-use super::problem::Key;
+use super::mistake::{Mistake, misreading};
+use super::problem::{Key, Place, Problem};
+use super::source::{ENV_PREFIX, Source, decode};
 
 const MAX_MISTAKES: usize = 100;
 
-pub struct Reading {
-    /// What could be read.
-    pub file: Option<File>,
-    pub mistakes: Vec<Mistake>,
+impl Checker {
+    pub fn new(source: Source) -> Self {
+        Self { source, layers: Layers::default(), skipped: Vec::new(), findings: Default::default() }
+    }
+
+    /// The bytes of the config file.
+    pub fn read_file(&mut self) -> Option<Vec<u8>> {
+        let Source { text, path, .. } = &self.source;
+        match text.clone().map_or_else(|| self.findings.get_mut().files.read(path), Ok) {
+            Ok(bytes) => Some(bytes),
+            Err(error) if error.kind() == ErrorKind::NotFound => {
+                self.refuse_file("does not exist; `doorward init` writes one, and -c names another".to_owned())
+            }
+            Err(error) => self.refuse_file(format!("cannot be read: {error}")),
+        }
+    }
+
+    /// Each value that cannot be read is reported and left out.
+    pub fn parse(&mut self, bytes: &[u8]) -> Option<File> {
+        match decode(bytes).map(|text| Layers::of_file(&text)) {
+            Ok(Ok(layers)) => self.layers = layers,
+            Ok(Err(errors)) => {
+                errors.into_iter().for_each(|error| self.error(error.place, Key::default(), error.message));
+                return None;
+            }
+            Err(why) => return self.refuse_file(why),
+        }
+        self.add_environment();
+        if self.layers.is_empty() {
+            return self.refuse_file("is empty; `doorward init` writes one".to_owned());
+        }
+        let (file, mistakes) = read_all(&self.layers);
+        mistakes.into_iter().for_each(|mistake| self.report(mistake));
+        file
+    }
+
+    fn add_environment(&mut self) {
+        let mut variables: Vec<_> = self.source.env.iter().collect();
+        // A table comes before its keys, and item 2 of a list before item 10.
+        variables.sort_by_key(|(name, _)| name.split("__").map(|part| (part.len(), part)).collect::<Vec<_>>());
+        for (name, value) in variables {
+            let place = Place::Variable(name.clone());
+            if let Some(path) = name.strip_prefix(ENV_PREFIX) {
+                self.layers.add_variable(path, value, &place);
+            } else if name.strip_prefix("DOORWARD_").is_some_and(is_near_override) {
+                let why = "is ignored; two underscores come before each part, as in DOORWARD__SERVER__LISTEN";
+                let warning = Problem::new(&self.source.path, place, Key::default(), why.to_owned());
+                self.findings.get_mut().warnings.push(warning);
+            }
+        }
+    }
+
+    fn report(&mut self, mistake: Mistake) {
+        let key = mistake.blamed();
+        if !self.skipped.contains(&key) {
+            let is_table = self.layers.find(&key).is_some_and(|value| value.as_dict().is_some());
+            let hint = misreading(&key, is_table && mistake.meant.is_none());
+            self.error(self.layers.place_of(&key), key.clone(), mistake.message + &hint);
+        }
+        let meant = mistake.meant.map(|meant| key.sibling(meant));
+        self.skipped.extend(meant.filter(|meant| self.layers.find(meant).is_none()));
+        self.skipped.push(mistake.key);
+    }
+
+    fn refuse_file<T>(&mut self, why: String) -> Option<T> {
+        self.error(Place::File, Key::default(), why);
+        None
+    }
+
+    fn error(&mut self, place: Place, key: Key, message: String) {
+        self.findings.get_mut().errors.push(Problem::new(&self.source.path, place, key, message));
+    }
 }
 
-impl Reading {
-    pub fn of(layers: &Layers) -> Self {
-        let mut forms = Forms { layers, left_out: BTreeSet::new(), aliases: BTreeSet::new() };
-        let mut mistakes = Vec::new();
-        while mistakes.len() < MAX_MISTAKES {
-            let mistake = match read(&mut forms) {
-                Ok(file) => return Self { file: Some(file), mistakes },
-                Err(mistake) => mistake,
-            };
-            let is_new = forms.left_out.insert(mistake.key.clone());
-            if !is_new {
-                break;
-            }
-            mistakes.push(mistake);
+/// Kubernetes and users have variables of their own that start with `DOORWARD_`, so this is narrow.
+fn is_near_override(rest: &str) -> bool {
+    ["SERVER__", "PROVIDERS__", "ENDPOINTS__", "REVOKED__"].iter().any(|table| rest.starts_with(table))
+        || ["SERVER_LISTEN", "SERVER_PUBLIC_URL"].contains(&rest)
+}
+
+/// What can be read, and what cannot.
+fn read_all(layers: &Layers) -> (Option<File>, Vec<Mistake>) {
+    let mut forms = Forms { layers, left_out: BTreeSet::new(), aliases: BTreeSet::new() };
+    let mut mistakes = Vec::new();
+    while mistakes.len() < MAX_MISTAKES {
+        match read(&mut forms) {
+            Ok(file) => return (Some(file), mistakes),
+            Err(mistake) if forms.left_out.insert(mistake.key.clone()) => mistakes.push(mistake),
+            Err(_) => break,
         }
-        Self { file: None, mistakes }
     }
+    (None, mistakes)
 }
 
 fn read(forms: &mut Forms<'_>) -> Result<File, Mistake> {

@@ -1,30 +1,33 @@
-//! Rules, and how one is found for a name.
+//! An endpoint's rules: who may use what, and with which arguments.
 
 use std::collections::{BTreeMap, HashMap};
 
-use serde_json::Value;
+use serde_json::{Map, Value};
 
 use super::format::{self, SchemeType};
-use super::{Checker, Key, widgets};
+use super::{Cursor, widgets};
 use crate::auth::identity::Claims;
-use crate::auth::policy::{Access, ArgumentParts, Rule, Rules, Scheme, is_scope};
+use crate::auth::policy::{Access, ArgumentParts, Arguments, Given, Rule, Rules, Scheme, is_scope};
 use crate::backends::local::Widget;
 use crate::protocol::mcp::uri;
 
+const CLAIM: &str = "claim";
+
 impl Claims {
-    pub(super) fn check(file: format::Claims, key: &Key, checker: &mut Checker<'_>) -> Self {
-        let scalar = |value: &Value| value.is_string() || value.is_number() || value.is_boolean();
+    pub(super) fn check(file: format::Claims, key: &Cursor) -> Self {
         let mut claims = Vec::new();
         for (name, value) in file {
             match value {
                 // TOML reads an unquoted `realm_access.roles` as a table.
                 Value::Object(inner) if !inner.is_empty() => {
-                    let inner = Self::check(inner, &key.at(&name), checker).0;
+                    let inner = Self::check(inner, &key.at(&name)).0;
                     claims.extend(inner.into_iter().map(|(rest, values)| (format!("{name}.{rest}"), values)));
                 }
-                Value::Array(values) if !values.is_empty() && values.iter().all(scalar) => claims.push((name, values)),
-                value if scalar(&value) => claims.push((name, vec![value])),
-                _ => checker.error(&key.at(name), "expected a value, or a list of one or more values"),
+                Value::Array(values) if !values.is_empty() && values.iter().all(is_scalar) => {
+                    claims.push((name, values))
+                }
+                value if is_scalar(&value) => claims.push((name, vec![value])),
+                _ => key.at(name).error("expected a value, or a list of one or more values"),
             }
         }
         Self(claims)
@@ -33,21 +36,21 @@ impl Claims {
 
 impl Rules {
     /// Starts an endpoint's rules. Tools and widgets add theirs afterwards.
-    pub(super) fn check(file: &mut format::Endpoint, key: &Key, checker: &mut Checker<'_>) -> Self {
+    pub(super) fn check(file: &mut format::Endpoint, key: &Cursor) -> Self {
         let mut rules = Self {
             allow_anonymous: file.allow_anonymous,
             hide_forbidden: file.hide_forbidden,
             declared_schemes: file.upstream.as_ref().is_some_and(|it| it.declared_schemes.unwrap_or(true)),
-            scopes: scopes(std::mem::take(&mut file.scopes), &key.at("scopes"), checker),
-            claims: Claims::check(std::mem::take(&mut file.claims), &key.at("claims"), checker),
-            implied_by: implied_by(&file.implied_scopes, &key.at("implied_scopes"), checker),
+            scopes: scopes(std::mem::take(&mut file.scopes), &key.at("scopes")),
+            claims: Claims::check(std::mem::take(&mut file.claims), &key.at("claims")),
+            implied_by: implied_by(&file.implied_scopes, &key.at("implied_scopes")),
             ..Self::default()
         };
         rules.default.name = "default".to_owned();
         if let Some(mut default) = file.default.take() {
             let (rule, key) = (default.take_rule(), key.at("default"));
-            let arguments = ArgumentParts::check(default.arguments, default.set_arguments, &key, checker);
-            rules.default = rules.tool_rule(rule, arguments, &key, checker);
+            let arguments = ArgumentParts::check(default.arguments, default.set_arguments, &key);
+            rules.default = rules.tool_rule(rule, arguments, &key);
             // A `default` that is written out takes in unknown tools, unless it only limits the rate or the arguments.
             let limits = rules.default.rate_limit.is_some() || rules.default.arguments.is_written();
             if !limits || rules.default.claims.is_some() {
@@ -56,38 +59,33 @@ impl Rules {
         }
         for (name, prompt) in &mut file.prompts {
             let key = key.at("prompts").at(name);
-            check_pattern(name, &key, checker);
-            let rule = rules.rule(prompt.take_rule(), &key, checker);
+            check_pattern(name, &key);
+            let rule = rules.rule(prompt.take_rule(), &key);
             rules.prompts.insert(name, rule);
         }
         for (uri, resource) in &mut file.resources {
             let key = key.at("resources").at(uri);
-            check_pattern(uri, &key, checker);
+            check_pattern(uri, &key);
             if let Some((fixed, _)) = uri.split_once('{') {
-                checker.error(&key, format!("a template matches no URI that is read; write the prefix \"{fixed}*\""));
+                key.error(format!("a template matches no URI that is read; write the prefix \"{fixed}*\""));
             }
-            let rule = rules.rule(resource.take_rule(), &key, checker);
-            rules.add_resource(uri, rule, &key, checker);
+            let rule = rules.rule(resource.take_rule(), &key);
+            rules.add_resource(uri, rule, &key);
         }
         rules
     }
 
-    pub(super) fn add_widgets(
-        &mut self,
-        file: BTreeMap<String, format::Widget>,
-        key: &Key,
-        checker: &mut Checker<'_>,
-    ) -> Vec<Widget> {
+    pub(super) fn add_widgets(&mut self, file: BTreeMap<String, format::Widget>, key: &Cursor) -> Vec<Widget> {
         let mut all = Vec::new();
         for (name, mut widget) in file {
             let key = key.at(&name);
-            checker.name(&key, &name);
-            let rule = self.rule(widget.take_rule(), &key, checker);
-            let Some(widget) = widgets::check(name, widget, &key, checker) else { continue };
+            key.check_name(&name);
+            let rule = self.rule(widget.take_rule(), &key);
+            let Some(widget) = widgets::check(name, widget, &key) else { continue };
             if self.widgets.iter().any(|other| other.uri == widget.at.uri) {
-                checker.error(&key.at("uri"), "another widget has this URI; give each its own");
+                key.at("uri").error("another widget has this URI; give each its own");
             } else if rule.access.is_some() || rule.claims.is_some() || rule.rate_limit.is_some() {
-                self.add_resource(&widget.at.uri, rule, &key, checker);
+                self.add_resource(&widget.at.uri, rule, &key);
             }
             self.widgets.push(widget.at.clone());
             all.push(widget);
@@ -95,7 +93,7 @@ impl Rules {
         all
     }
 
-    fn add_resource(&mut self, pattern: &str, rule: Rule, key: &Key, checker: &mut Checker<'_>) {
+    fn add_resource(&mut self, pattern: &str, rule: Rule, key: &Cursor) {
         let canonical = match pattern.strip_suffix('*') {
             // What may still be a scheme has no slash to be given yet.
             Some(prefix) if !prefix.contains([':', '/']) => pattern.to_lowercase(),
@@ -103,66 +101,58 @@ impl Rules {
             None => uri::canonical(pattern),
         };
         if let Err(why) = uri::ResourceUri::parse(pattern) {
-            checker.warn(key, format!("matches nothing, since no call can name it: {why}"));
+            key.warn(format!("matches nothing, since no call can name it: {why}"));
         }
         self.resources.insert(pattern, rule.clone());
         self.spelled_resources.add(pattern, &canonical);
         if let Some(other) = self.canonical_resources.insert(&canonical, rule) {
-            checker.error(key, format!("{} is another spelling of this resource; keep one of the rules", other.name));
+            key.error(format!("{} is another spelling of this resource; keep one of the rules", other.name));
         }
     }
 
     /// A rule that may hold for tools.
-    pub(super) fn tool_rule(
-        &mut self,
-        file: format::Rule,
-        arguments: ArgumentParts,
-        key: &Key,
-        checker: &mut Checker<'_>,
-    ) -> Rule {
+    pub(super) fn tool_rule(&mut self, file: format::Rule, arguments: ArgumentParts, key: &Cursor) -> Rule {
         self.has_argument_rules |= arguments.is_written();
-        let rule = Rule { arguments, ..self.rule(file, key, checker) };
+        let rule = Rule { arguments, ..self.rule(file, key) };
         let is_open = rule.access.as_ref().is_some_and(|access| access.schemes().contains(&Scheme::NoAuth));
         if is_open && rule.arguments.claims().next().is_some() {
-            checker.warn(key, "has noauth, but an argument comes from a claim, so callers must sign in all the same");
+            key.warn("has noauth, but an argument comes from a claim, so callers must sign in all the same");
         }
         rule
     }
 
-    fn rule(&self, file: format::Rule, key: &Key, checker: &mut Checker<'_>) -> Rule {
+    fn rule(&self, file: format::Rule, key: &Cursor) -> Rule {
         let access = match (file.deny, file.scopes, file.security_schemes) {
             (false, None, None) => None,
             (true, None, None) => Some(Access::Deny),
-            (false, Some(all), None) => {
-                Some(Access::Schemes(vec![Scheme::OAuth2(scopes(all, &key.at("scopes"), checker))]))
-            }
-            (false, None, Some(schemes)) => Some(self.schemes(schemes, &key.at("security_schemes"), checker)),
-            _ => checker.or_error(key, Err("set only one of scopes, security_schemes and deny")),
+            (false, Some(all), None) => Some(Access::Schemes(vec![Scheme::OAuth2(scopes(all, &key.at("scopes")))])),
+            (false, None, Some(schemes)) => Some(self.schemes(schemes, &key.at("security_schemes"))),
+            _ => key.fail("set only one of scopes, security_schemes and deny"),
         };
         if file.claims.is_some() && access == Some(Access::Schemes(vec![Scheme::NoAuth])) {
-            checker.warn(&key.at("claims"), "has no effect: claims bind oauth2 schemes, and this rule has only noauth");
+            key.at("claims").warn("has no effect: claims bind oauth2 schemes, and this rule has only noauth");
         }
         Rule {
-            name: key.0[2..].join("."),
+            name: key.path()[2..].join("."),
             access,
             access_is_declared: false,
-            claims: file.claims.map(|claims| Claims::check(claims, &key.at("claims"), checker)),
+            claims: file.claims.map(|claims| Claims::check(claims, &key.at("claims"))),
             rate_limit: file.rate_limit,
             arguments: ArgumentParts::default(),
         }
     }
 
-    fn schemes(&self, file: Vec<format::Scheme>, key: &Key, checker: &mut Checker<'_>) -> Access {
+    fn schemes(&self, file: Vec<format::Scheme>, key: &Cursor) -> Access {
         if file.is_empty() {
-            checker.error(key, "is empty; write deny = true for nobody, or scopes = [] for any valid token");
+            key.error("is empty; write deny = true for nobody, or scopes = [] for any valid token");
         }
         let scheme = |file: format::Scheme| match file.r#type {
-            SchemeType::OAuth2 => Scheme::OAuth2(scopes(file.scopes.unwrap_or_default(), key, checker)),
+            SchemeType::OAuth2 => Scheme::OAuth2(scopes(file.scopes.unwrap_or_default(), key)),
             SchemeType::NoAuth => {
                 if file.scopes.is_some_and(|scopes| !scopes.is_empty()) {
-                    checker.error(key, "a noauth scheme has no scopes; put them in an oauth2 scheme");
+                    key.error("a noauth scheme has no scopes; put them in an oauth2 scheme");
                 } else if !self.allow_anonymous {
-                    checker.error(key, "noauth needs allow_anonymous = true on the endpoint");
+                    key.error("noauth needs allow_anonymous = true on the endpoint");
                 }
                 Scheme::NoAuth
             }
@@ -172,34 +162,30 @@ impl Rules {
 }
 
 /// A scope holds no space, so `"a b"` can only mean two.
-pub(super) fn scopes(file: Vec<String>, key: &Key, checker: &mut Checker<'_>) -> Vec<String> {
+pub(super) fn scopes(file: Vec<String>, key: &Cursor) -> Vec<String> {
     if file.iter().any(|entry| entry.trim().is_empty()) {
-        checker.error(key, "a scope is empty; [] stands for no scope");
+        key.error("a scope is empty; [] stands for no scope");
     }
     let scopes: Vec<_> = file.iter().flat_map(|entry| entry.split_whitespace()).map(str::to_owned).collect();
     if let Some(scope) = scopes.iter().find(|scope| !is_scope(scope) || scope.contains(',')) {
-        checker.error(key, format!("{scope:?} is no scope; write a list of visible ASCII names, as [\"a\", \"b\"]"));
+        key.error(format!("{scope:?} is no scope; write a list of visible ASCII names, as [\"a\", \"b\"]"));
     }
     scopes
 }
 
 /// A pattern that can match nothing would leave its tools under a weaker rule without a word.
-pub(super) fn check_pattern(pattern: &str, key: &Key, checker: &mut Checker<'_>) {
+pub(super) fn check_pattern(pattern: &str, key: &Cursor) {
     let invisible = |c: char| c.is_control() || matches!(c, '\u{200b}'..='\u{200f}' | '\u{feff}');
     if pattern.strip_suffix('*').unwrap_or(pattern).contains('*') {
-        checker.error(key, "`*` may stand only at the end of a name, as in \"delete_*\"");
+        key.error("`*` may stand only at the end of a name, as in \"delete_*\"");
     } else if pattern.is_empty() || pattern.trim() != pattern || pattern.contains(invisible) {
-        checker.error(key, "the name is empty, or has a space at one end or an invisible character; type it again");
+        key.error("the name is empty, or has a space at one end or an invisible character; type it again");
     }
 }
 
-fn implied_by(
-    file: &BTreeMap<String, Vec<String>>,
-    key: &Key,
-    checker: &mut Checker<'_>,
-) -> HashMap<String, Vec<String>> {
+fn implied_by(file: &BTreeMap<String, Vec<String>>, key: &Cursor) -> HashMap<String, Vec<String>> {
     let direct: BTreeMap<_, _> =
-        file.iter().map(|(scope, implied)| (scope, scopes(implied.clone(), &key.at(scope), checker))).collect();
+        file.iter().map(|(scope, implied)| (scope, scopes(implied.clone(), &key.at(scope)))).collect();
     let mut implied_by = HashMap::<String, Vec<String>>::new();
     for (holder, implied) in &direct {
         let mut open: Vec<_> = implied.iter().collect();
@@ -212,4 +198,63 @@ fn implied_by(
         }
     }
     implied_by
+}
+
+impl ArgumentParts {
+    /// `key` is the rule's.
+    pub(super) fn check(checked: Option<Map<String, Value>>, set: Option<Map<String, Value>>, key: &Cursor) -> Self {
+        let checked = checked.map(|file| Arguments::check(file, &key.at("arguments")));
+        for (name, given) in checked.iter().flat_map(|it| &it.0) {
+            if matches!(given, Given::Fixed(value) if !is_choice(value)) {
+                let why = r#"expected a value, a list of one or more values, or { claim = "NAME" }"#;
+                key.at("arguments").at(name).error(why);
+            }
+        }
+        Self { checked, set: set.map(|file| Arguments::check(file, &key.at("set_arguments"))) }
+    }
+}
+
+impl Arguments {
+    fn check(file: Map<String, Value>, key: &Cursor) -> Self {
+        let mut arguments = Self::default();
+        for (name, value) in file {
+            arguments.add(name.clone(), value, &key.at(name));
+        }
+        arguments
+    }
+
+    fn add(&mut self, name: String, value: Value, key: &Cursor) {
+        let given = match value {
+            Value::Object(table) if table.keys().any(|it| means_claim(it)) => match table.get(CLAIM) {
+                Some(Value::String(claim)) if table.len() == 1 && !claim.is_empty() => Given::Claim(claim.clone()),
+                _ => return key.error(r#"expected { claim = "NAME" }, with no other key"#),
+            },
+            // TOML reads an unquoted `filter.org` as a table.
+            Value::Object(table) if !table.is_empty() => {
+                for (below, value) in table {
+                    self.add(format!("{name}.{below}"), value, &key.at(below));
+                }
+                return;
+            }
+            value => Given::Fixed(value),
+        };
+        if name.split('.').any(str::is_empty) || name.trim() != name || name.contains('*') {
+            key.error(r#"expected the name of one argument, such as "org_id" or "filter.org_id""#);
+        } else if self.0.insert(name, given).is_some() {
+            key.error("this argument is named twice, with and without quotes; keep one");
+        }
+    }
+}
+
+/// A misspelt `claim` must not pass for the name of a member.
+fn means_claim(key: &str) -> bool {
+    strsim::osa_distance(&key.to_lowercase(), CLAIM) <= 1
+}
+
+fn is_choice(value: &Value) -> bool {
+    value.as_array().map_or(is_scalar(value), |values| !values.is_empty() && values.iter().all(is_scalar))
+}
+
+fn is_scalar(value: &Value) -> bool {
+    value.is_string() || value.is_number() || value.is_boolean()
 }

@@ -5,7 +5,7 @@ use std::num::NonZeroUsize;
 
 use url::{Position, Url};
 
-use super::{Checker, Key, format};
+use super::{Cursor, format};
 use crate::base::net::{self};
 use crate::base::secret::Secret;
 use crate::gateway::ServerSettings;
@@ -16,9 +16,9 @@ const MIN_SECRET: usize = 32;
 const MAX_WORKERS: usize = 1024;
 
 impl ServerSettings {
-    pub(super) fn check(file: format::Server, checker: &mut Checker<'_>) -> Self {
-        let key = |name| Key::root("server").at(name);
-        let public = public_url(file.public_url.as_deref(), &key("public_url"), checker);
+    pub(super) fn check(file: format::Server, root: &Cursor) -> Self {
+        let key = |name| root.at("server").at(name);
+        let public = public_url(file.public_url.as_deref(), &key("public_url"));
         let origin = public.as_ref().map_or("", |url| &url[..Position::AfterPort]).to_owned();
         let cpus = std::thread::available_parallelism().map_or(1, NonZeroUsize::get);
         let (max_request_size, max_response_size) = (file.max_request_size.0, file.max_response_size.0);
@@ -27,25 +27,23 @@ impl ServerSettings {
             prefix: public.as_ref().map_or("", |url| url.path().trim_end_matches('/')).to_owned(),
             listen: file.listen.0,
             admin_listen: file.admin_listen.map(|it| it.0),
-            secrets: file.secret.map(|all| all.iter().filter_map(|it| checker.secret(&key("secret"), it)).collect()),
+            secrets: file.secret.map(|all| all.iter().filter_map(|it| key("secret").secret(it)).collect()),
             loopback_origins: file.allowed_origins.is_none() && public.as_ref().is_some_and(net::is_loopback),
             allowed_origins: match &file.allowed_origins {
-                Some(all) => {
-                    all.iter().filter_map(|it| checker.or_error(&key("allowed_origins"), web_origin(it))).collect()
-                }
+                Some(all) => all.iter().filter_map(|it| key("allowed_origins").or_error(web_origin(it))).collect(),
                 None => HOST_ORIGINS.into_iter().chain([&*origin]).map(str::to_owned).collect(),
             },
             origin,
             workers: file.workers.map_or(cpus.min(MAX_WORKERS), NonZeroUsize::get),
             audit: file.audit.0,
             openai_apps_challenge: file.openai_apps_challenge.map(|token| token.trim().to_owned()),
-            extra_roots: (file.ca_file.and_then(|path| checker.text_file(&key("ca_file"), &path)))
+            extra_roots: (file.ca_file.and_then(|path| key("ca_file").text_file(&path)))
                 .map(|pem| net::parse_roots(pem.as_bytes()).ok_or("expected one or more PEM certificates"))
-                .and_then(|roots| checker.or_error(&key("ca_file"), roots))
+                .and_then(|roots| key("ca_file").or_error(roots))
                 .unwrap_or_default(),
             proxy: file.proxy,
             trusted_proxies: file.trusted_proxies.iter().map(|it| it.0).collect(),
-            redis_url: file.redis_url.and_then(|url| checker.secret(&key("redis_url"), &url)),
+            redis_url: file.redis_url.and_then(|url| key("redis_url").secret(&url)),
             drain_timeout: file.drain_timeout.0,
             drain_delay: file.drain_delay.0,
             max_request_size,
@@ -56,40 +54,39 @@ impl ServerSettings {
         };
         let weak =
             |secrets: &Vec<Secret>| secrets.is_empty() || secrets.iter().any(|it| it.expose().len() < MIN_SECRET);
-        if server.secrets.as_ref().is_some_and(weak) && !checker.has_error(&key("secret")) {
-            checker.error(&key("secret"), "must be 32 bytes or more; `openssl rand -hex 32` makes one");
+        if server.secrets.as_ref().is_some_and(weak) && !key("secret").has_error() {
+            key("secret").error("must be 32 bytes or more; `openssl rand -hex 32` makes one");
         }
         if server.redis_url.as_ref().is_some_and(|url| redis::Client::open(url.expose()).is_err()) {
-            checker.error(&key("redis_url"), "expected redis://[user:password@]host[:port][/db], or rediss:// for TLS");
+            key("redis_url").error("expected redis://[user:password@]host[:port][/db], or rediss:// for TLS");
         }
         let clashes = |admin: SocketAddr| {
             let any = admin.ip().is_unspecified() || server.listen.ip().is_unspecified();
             admin.port() != 0 && admin.port() == server.listen.port() && (any || admin == server.listen)
         };
         if server.admin_listen.is_some_and(clashes) {
-            checker.error(&key("admin_listen"), "must differ from server.listen, so that metrics stay private");
+            key("admin_listen").error("must differ from server.listen, so that metrics stay private");
         }
         if server.drain_delay > server.drain_timeout {
-            checker.error(&key("drain_delay"), "counts inside drain_timeout, so it must be the shorter");
+            key("drain_delay").error("counts inside drain_timeout, so it must be the shorter");
         }
         if server.max_buffered < 1 << 20 {
-            checker.error(&key("max_buffered"), "must be at least 1MiB");
+            key("max_buffered").error("must be at least 1MiB");
         }
         if server.workers > MAX_WORKERS {
-            checker.error(&key("workers"), "must be at most 1024; one for each CPU is enough");
+            key("workers").error("must be at most 1024; one for each CPU is enough");
         }
         server
     }
 }
 
-fn public_url(text: Option<&str>, key: &Key, checker: &mut Checker<'_>) -> Option<Url> {
-    let text =
-        checker.or_error(key, text.ok_or(r#"is required: the URL that clients see, as "https://mcp.example.com""#))?;
-    let url = checker.url(key, text)?.url().clone();
+fn public_url(text: Option<&str>, key: &Cursor) -> Option<Url> {
+    let text = key.or_error(text.ok_or(r#"is required: the URL that clients see, as "https://mcp.example.com""#))?;
+    let url = key.url(text)?.url().clone();
     if url.query().is_some() || url.fragment().is_some() {
-        checker.error(key, "must have no query and no fragment");
+        key.error("must have no query and no fragment");
     } else if !net::is_private_channel(&url) {
-        checker.warn(key, "is plain HTTP; ChatGPT and Claude connect only to https");
+        key.warn("is plain HTTP; ChatGPT and Claude connect only to https");
     }
     Some(url)
 }

@@ -6,20 +6,21 @@ use std::io::{self, Read};
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
-use super::fetches::Fetches;
+use super::api_document::Documents;
 
 /// The start of every variable that overrides a key.
 pub(super) const ENV_PREFIX: &str = "DOORWARD__";
 /// The largest file that a config may be or name.
 const MAX_FILE: u64 = 16 * 1024 * 1024;
 
+/// All that a load is given, beside the files that the config names.
 #[derive(Clone, Default)]
 pub struct Source {
     pub(super) path: PathBuf,
     /// Stands for the file's content: standard input, or nothing beside the environment.
     pub(super) text: Option<Vec<u8>>,
     pub(super) env: BTreeMap<String, String>,
-    pub fetches: Fetches,
+    pub documents: Documents,
     /// Whether it may be meant for another machine, which has programs that this one lacks.
     pub(super) is_draft: bool,
     #[cfg(feature = "demo")]
@@ -110,6 +111,10 @@ impl Stamps {
     pub(super) fn read(&mut self, path: &Path) -> io::Result<Vec<u8>> {
         self.note(path);
         read_bounded(File::open(path)?)
+    }
+
+    pub(super) fn read_text(&mut self, path: &Path) -> Result<String, String> {
+        decode(&self.read(path).map_err(|error| error.to_string())?)
     }
 }
 

@@ -2,18 +2,18 @@
 
 use std::collections::BTreeMap;
 
-use super::{Checker, Key, format};
+use super::{Cursor, format};
 use crate::auth::identity::{ANY_TENANT, Kind};
 use crate::base::net::HttpUrl;
 
 pub(super) struct Template {
     pub kind: Kind,
     values: BTreeMap<&'static str, String>,
-    key: Key,
+    key: Cursor,
 }
 
 impl Template {
-    pub fn new(name: &str, kind: Kind, file: &format::Provider, key: &Key, checker: &mut Checker<'_>) -> Option<Self> {
+    pub fn new(name: &str, kind: Kind, file: &format::Provider, key: &Cursor) -> Option<Self> {
         let preset = kind.preset();
         let written = [
             ("domain", &file.domain),
@@ -39,7 +39,7 @@ impl Template {
                 }
                 _ => preset_value(name, value).map_err(str::to_owned),
             };
-            sound &= checker.or_error(&key.at(name), value).map(|value| values.insert(name, value)).is_some();
+            sound &= key.at(name).or_error(value).map(|value| values.insert(name, value)).is_some();
         }
         if let Some((region, _)) = values.get("user_pool_id").and_then(|id| id.split_once('_')) {
             values.insert("region", region.to_owned());
@@ -58,19 +58,19 @@ impl Template {
     }
 
     /// The key to blame for a URL that derives from the issuer.
-    pub fn issuer_key(&self) -> Key {
+    pub fn issuer_key(&self) -> Cursor {
         let address = self.kind.preset().keys.iter().find(|it| matches!(**it, "domain" | "url"));
         self.key.at(address.unwrap_or(&"issuer"))
     }
 
     /// Reports each key that `text` needs and the table lacks.
-    pub fn fill(&self, text: &str, checker: &mut Checker<'_>) -> Option<String> {
+    pub fn fill(&self, text: &str) -> Option<String> {
         let mut parts = text.split(['{', '}']);
         let mut filled = Some(parts.next()?.to_owned());
         while let (Some(name), Some(after)) = (parts.next(), parts.next()) {
             let value = self.values.get(name);
-            if value.is_none() && name != "region" && !checker.has_error(&self.key.at(name)) {
-                checker.error(&self.key.at(name), format!("is required for kind {}; add it", self.kind.preset().name));
+            if value.is_none() && name != "region" && !self.key.at(name).has_error() {
+                self.key.at(name).error(format!("is required for kind {}; add it", self.kind.preset().name));
             }
             filled = filled.zip(value).map(|(filled, value)| filled + value + after);
         }

@@ -1,14 +1,13 @@
 //! Turns a real config into one for `doorward demo -c`: on loopback, with only the demo's provider.
 
-use super::checker::Checker;
+use super::Cursor;
 use super::format::{File, Provider, Server};
-use super::problem::Key;
 use super::source::Trial;
 use super::values::{Listen, SecretSource};
 use crate::auth::identity::Kind;
 
 /// What is taken out is never checked, so the demo needs none of its secrets.
-pub fn apply(trial: &Trial, mut file: File, checker: &mut Checker<'_>) -> File {
+pub fn apply(trial: &Trial, mut file: File, root: &Cursor) -> File {
     file.server = Server {
         public_url: Some(format!("http://{}", trial.listen)),
         listen: Listen(trial.listen),
@@ -28,8 +27,8 @@ pub fn apply(trial: &Trial, mut file: File, checker: &mut Checker<'_>) -> File {
         endpoint.audiences = None;
         endpoint.allowed_networks = None;
         if endpoint.token_exchange.take().is_some() {
-            let key = Key::root("endpoints").at(name).at("token_exchange");
-            checker.warn(&key, "is left out, since your provider would not trade the demo's tokens");
+            let key = root.at("endpoints").at(name).at("token_exchange");
+            key.warn("is left out, since your provider would not trade the demo's tokens");
         }
     }
     file

@@ -3,30 +3,24 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::checker::Checker;
+use super::Cursor;
 use super::format;
 use super::forwarding::sticky_cookies;
-use super::problem::Key;
 use crate::backends::credentials::TokenExchange;
 use crate::backends::stdio::{Program, Sharing};
 use crate::backends::{CredentialSettings, Remote, Transport, Upstream};
 
 impl Upstream {
-    pub(super) fn check(
-        file: format::Upstream,
-        credentials: &CredentialSettings,
-        key: &Key,
-        checker: &mut Checker<'_>,
-    ) -> Option<Self> {
+    pub(super) fn check(file: format::Upstream, credentials: &CredentialSettings, key: &Cursor) -> Option<Self> {
         let list_refresh = file.list_refresh.0;
         if list_refresh < Duration::from_millis(100) {
-            checker.error(&key.at("list_refresh"), "must be at least 100ms");
+            key.at("list_refresh").error("must be at least 100ms");
         }
         Some(Self {
             timeout: file.timeout.0,
             list_refresh,
             list_max_stale: file.list_max_stale.0,
-            transport: transport(&file, credentials, key, checker)?,
+            transport: transport(&file, credentials, key)?,
         })
     }
 }
@@ -36,8 +30,7 @@ pub(super) fn check_exchange(
     exchange: &TokenExchange,
     upstream: Option<&Upstream>,
     has_local_tools: bool,
-    key: &Key,
-    checker: &mut Checker<'_>,
+    key: &Cursor,
 ) {
     let why = match (&exchange.env, upstream.and_then(Upstream::program).map(|program| &program.recipe)) {
         (Some(_), None) => "is for a program, and this endpoint has no upstream.command; remove it",
@@ -50,15 +43,10 @@ pub(super) fn check_exchange(
         (None, Some(_)) if !has_local_tools => "is required, since a program gets no headers: the token's variable",
         _ => return,
     };
-    checker.error(&key.at("env"), why);
+    key.at("env").error(why);
 }
 
-fn transport(
-    file: &format::Upstream,
-    credentials: &CredentialSettings,
-    key: &Key,
-    checker: &mut Checker<'_>,
-) -> Option<Transport> {
+fn transport(file: &format::Upstream, credentials: &CredentialSettings, key: &Cursor) -> Option<Transport> {
     let of_programs = [
         ("env", !file.env.is_empty()),
         ("cwd", file.cwd.is_some()),
@@ -67,17 +55,16 @@ fn transport(
         ("max_processes", file.max_processes.is_some()),
     ];
     let of_urls = [("headers", !file.headers.is_empty())];
-    let mut refuse = |keys: &[(&str, bool)], why: &str| {
-        keys.iter().filter(|(_, is_set)| *is_set).for_each(|(name, _)| checker.error(&key.at(name), why));
+    let refuse = |keys: &[(&str, bool)], why: &str| {
+        keys.iter().filter(|(_, is_set)| *is_set).for_each(|(name, _)| key.at(name).error(why));
     };
     match (&file.url, &file.command) {
         (Some(url), None) => {
             refuse(&of_programs, "is for a program, and this upstream has a url; remove it");
-            let headers = credentials.headers(&file.headers, &key.at("headers"), checker);
+            let headers = credentials.headers(&file.headers, &key.at("headers"));
             let configured = super::credentials::configured(credentials);
-            let sticky_cookies =
-                sticky_cookies(&file.sticky_cookies, &headers, &configured, &key.at("sticky_cookies"), checker);
-            let url = checker.url(&key.at("url"), url)?.of_upstream();
+            let sticky_cookies = sticky_cookies(&file.sticky_cookies, &headers, &configured, &key.at("sticky_cookies"));
+            let url = key.at("url").url(url)?.of_upstream();
             Some(Transport::Http(Arc::new(Remote { headers, sticky_cookies, url })))
         }
         (None, Some(_)) => {
@@ -86,11 +73,9 @@ fn transport(
                 &[("sticky_cookies", !file.sticky_cookies.is_empty())],
                 "is for a url, and a program has no balancer; remove it",
             );
-            Program::check(file, key, checker).map(|program| Transport::Stdio(Arc::new(program)))
+            Program::check(file, key).map(|program| Transport::Stdio(Arc::new(program)))
         }
-        (Some(_), Some(_)) => checker.or_error(&key.at("command"), Err("takes the place of url; keep one of them")),
-        (None, None) => {
-            checker.or_error(&key.at("url"), Err("is required, or else `command` for a server that speaks stdio"))
-        }
+        (Some(_), Some(_)) => key.at("command").fail("takes the place of url; keep one of them"),
+        (None, None) => key.at("url").fail("is required, or else `command` for a server that speaks stdio"),
     }
 }

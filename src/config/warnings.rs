@@ -1,24 +1,28 @@
 //! What is valid in an endpoint, and probably not meant.
 
 use std::collections::{BTreeSet, HashSet};
+use std::sync::Arc;
 
-use super::{Checker, Key};
+use super::Cursor;
 use crate::auth::identity::Kind;
 use crate::auth::policy::Access;
 use crate::base::spelling::nearest;
 use crate::gateway::Endpoint;
 
-pub(super) fn check(endpoint: &Endpoint, checker: &mut Checker<'_>) {
-    let key = &Key::root("endpoints").at(&endpoint.name);
-    providers(endpoint, key, checker);
-    shared_audiences(endpoint, key, checker);
-    idle_rules(endpoint, key, checker);
-    shared_subjects(endpoint, key, checker);
-    unsent_headers(endpoint, key, checker);
-    changing_headers(endpoint, key, checker);
+pub(super) fn check_all(endpoints: &[Arc<Endpoint>], root: &Cursor) {
+    asserted_subjects(endpoints, root);
+    for endpoint in endpoints {
+        let key = &root.at("endpoints").at(&endpoint.name);
+        providers(endpoint, key);
+        shared_audiences(endpoint, key);
+        idle_rules(endpoint, key);
+        shared_subjects(endpoint, key);
+        unsent_headers(endpoint, key);
+        changing_headers(endpoint, key);
+    }
 }
 
-fn unsent_headers(endpoint: &Endpoint, key: &Key, checker: &mut Checker<'_>) {
+fn unsent_headers(endpoint: &Endpoint, key: &Cursor) {
     let is_program = endpoint.backends.upstream.as_ref().is_some_and(|upstream| upstream.program().is_some());
     if !is_program || !endpoint.auth.rules.local_tools.is_empty() {
         return;
@@ -28,17 +32,17 @@ fn unsent_headers(endpoint: &Endpoint, key: &Key, checker: &mut Checker<'_>) {
         [("assertion", credentials.assertion.is_some()), ("forward_claims", !credentials.forward_claims.is_empty())];
     for (name, _) in keys.into_iter().filter(|(_, is_set)| *is_set) {
         let why = "goes into headers, and a program gets none; it finds its caller in DOORWARD_SUBJECT";
-        checker.warn(&key.at(name), why);
+        key.at(name).warn(why);
     }
     let forwarding = &endpoint.backends.forwarding;
     let keys = [("forward_headers", !forwarding.headers.is_empty()), ("forward_query", !forwarding.query.is_empty())];
     for (name, _) in keys.into_iter().filter(|(_, is_set)| *is_set) {
-        checker.warn(&key.at(name), "does nothing, since a program gets no HTTP; remove it");
+        key.at(name).warn("does nothing, since a program gets no HTTP; remove it");
     }
 }
 
 /// What is learnt of the upstream's tools holds for one set of forwarded values.
-fn changing_headers(endpoint: &Endpoint, key: &Key, checker: &mut Checker<'_>) {
+fn changing_headers(endpoint: &Endpoint, key: &Cursor) {
     const MARKS: [&str; 7] = ["request-id", "correlation-id", "trace", "baggage", "b3", "idempotency", "nonce"];
     let is_remote = endpoint.backends.upstream.as_ref().is_some_and(|upstream| upstream.remote().is_some());
     let changes = |name: &&http::HeaderName| MARKS.iter().any(|mark| name.as_str().contains(mark));
@@ -49,19 +53,19 @@ fn changing_headers(endpoint: &Endpoint, key: &Key, checker: &mut Checker<'_>) {
             "{name} seems to change with each request, and each new value has the upstream's tools listed again; \
              remove it, or set upstream.declared_schemes = false and write the rules here"
         );
-        checker.warn(&key.at("forward_headers"), why);
+        key.at("forward_headers").warn(why);
     }
 }
 
-fn providers(endpoint: &Endpoint, key: &Key, checker: &mut Checker<'_>) {
+fn providers(endpoint: &Endpoint, key: &Cursor) {
     if !endpoint.auth.offers_sign_in() {
         let why = "advertises no authorization server, so ChatGPT and Claude cannot sign in; only callers that bring \
                    their own token get in";
-        checker.warn(key, why);
+        key.warn(why);
     }
     for provider in endpoint.auth.advertised().skip(1).filter(|provider| provider.amendments.is_some()) {
         let why = format!("only the first provider's metadata is amended; put {} first", provider.name);
-        checker.warn(&key.at("providers"), why);
+        key.at("providers").warn(why);
     }
     let rules = &endpoint.auth.rules;
     let named: BTreeSet<_> =
@@ -76,16 +80,13 @@ fn providers(endpoint: &Endpoint, key: &Key, checker: &mut Checker<'_>) {
             let cause = if preset.has_scopes { "custom_scopes is false" } else { "they have no scopes" };
             let (name, lacking) = (&provider.name, lacking.join(", "));
             let fix = "use a `claims` rule, or point the provider's `scope_claims` at a claim that holds them";
-            checker.warn(
-                key,
-                format!("rules name {lacking}, which tokens of provider {name} cannot carry ({cause}); {fix}"),
-            );
+            key.warn(format!("rules name {lacking}, which tokens of provider {name} cannot carry ({cause}); {fix}"));
         }
     }
 }
 
 /// Audiences that a provider puts in its tokens whoever they are for.
-fn shared_audiences(endpoint: &Endpoint, key: &Key, checker: &mut Checker<'_>) {
+fn shared_audiences(endpoint: &Endpoint, key: &Cursor) {
     let is_shared = |audience: &&String| {
         // Supabase's, Keycloak's and Okta's, and Auth0's beside any API's.
         ["authenticated", "account", "api://default"].contains(&audience.as_str()) || audience.ends_with("/userinfo")
@@ -97,13 +98,13 @@ fn shared_audiences(endpoint: &Endpoint, key: &Key, checker: &mut Checker<'_>) {
                  have it name the endpoint's URL",
                 accepted.provider.name
             );
-            checker.warn(&key.at("audiences"), why);
+            key.at("audiences").warn(why);
         }
     }
 }
 
 /// An id is unique only at its issuer.
-fn shared_subjects(endpoint: &Endpoint, key: &Key, checker: &mut Checker<'_>) {
+fn shared_subjects(endpoint: &Endpoint, key: &Cursor) {
     let providers = endpoint.auth.providers.iter().map(|it| &it.provider).filter(|it| it.kind != Kind::ApiKeys);
     let issuers: BTreeSet<_> = providers.map(|provider| &provider.issuer).collect();
     let by_subject = endpoint.auth.rules.all().find(|rule| rule.arguments.claims().any(|claim| claim == "sub"));
@@ -114,13 +115,13 @@ fn shared_subjects(endpoint: &Endpoint, key: &Key, checker: &mut Checker<'_>) {
             rule.name
         );
         if !rule.arguments.claims().any(|claim| claim == "iss") {
-            checker.warn(&key.at("providers"), why);
+            key.at("providers").warn(why);
         }
     }
 }
 
 /// Rules that protect nothing, and so leave their objects under a weaker one.
-fn idle_rules(endpoint: &Endpoint, key: &Key, checker: &mut Checker<'_>) {
+fn idle_rules(endpoint: &Endpoint, key: &Cursor) {
     let rules = &endpoint.auth.rules;
     let local = rules.local_tools.iter().flat_map(|name| rules.tools.matching(name));
     let knows_all_tools = endpoint.backends.upstream.is_none() && endpoint.backends.knows_its_apis();
@@ -154,7 +155,27 @@ fn idle_rules(endpoint: &Endpoint, key: &Key, checker: &mut Checker<'_>) {
             } else {
                 continue;
             };
-            checker.warn(&key.at(table).at(name), why);
+            key.at(table).at(name).warn(why);
         }
+    }
+}
+
+/// Every assertion has Doorward as its `iss`, so `sub` alone must tell apart all who reach one audience.
+fn asserted_subjects(endpoints: &[Arc<Endpoint>], root: &Cursor) {
+    let asserting = || endpoints.iter().filter_map(|it| Some((it, it.backends.credentials.assertion.as_ref()?)));
+    for (endpoint, assertion) in asserting().filter(|(_, assertion)| assertion.qualify_subject.is_none()) {
+        let alike = asserting().filter(|(_, other)| other.audience == assertion.audience);
+        let providers: Vec<_> =
+            alike.flat_map(|(endpoint, _)| &endpoint.auth.providers).map(|it| &it.provider).collect();
+        if providers.iter().all(|provider| provider.issuer == providers[0].issuer) {
+            continue;
+        }
+        let names: BTreeSet<_> = providers.iter().map(|provider| provider.name.as_str()).collect();
+        let why = format!(
+            "users of {} who have the same id get the same `sub` here; set qualify_subject = true to put the \
+             provider's name before it, or false if one id is one person",
+            Vec::from_iter(names).join(" and ")
+        );
+        root.at("endpoints").at(&endpoint.name).at("assertion").warn(why);
     }
 }

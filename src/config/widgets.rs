@@ -2,17 +2,17 @@
 
 use serde_json::{Map, Value, json};
 
-use super::{Checker, Key, format};
+use super::{Cursor, format};
 use crate::auth::policy::WidgetUri;
 use crate::backends::local::Widget;
 use crate::base::crypto::digest;
 use crate::protocol::mcp::uri::ResourceUri;
 
-pub(super) fn check(name: String, file: format::Widget, key: &Key, checker: &mut Checker<'_>) -> Option<Widget> {
-    let path = checker.or_error(&key.at("file"), file.file.as_ref().ok_or("is required: the widget's HTML file"))?;
-    let html = checker.text_file(&key.at("file"), path)?;
+pub(super) fn check(name: String, file: format::Widget, key: &Cursor) -> Option<Widget> {
+    let path = key.at("file").or_error(file.file.as_ref().ok_or("is required: the widget's HTML file"))?;
+    let html = key.at("file").text_file(path)?;
     if file.meta.get("ui").is_some_and(|ui| !ui.is_object()) {
-        checker.error(&key.at("meta").at("ui"), "expected a table");
+        key.at("meta").at("ui").error("expected a table");
     }
     let mut meta = meta(&file);
     merge(&mut meta, file.meta);
@@ -22,7 +22,7 @@ pub(super) fn check(name: String, file: format::Widget, key: &Key, checker: &mut
         WidgetUri::by_content(&name, &hash)
     });
     if !uri.starts_with("ui://") || uri.contains('*') || ResourceUri::parse(&uri).is_err() {
-        checker.error(&key.at("uri"), r#"expected a URI such as "ui://widget/hello.html""#);
+        key.at("uri").error(r#"expected a URI such as "ui://widget/hello.html""#);
     }
     Some(Widget { at: WidgetUri { name, uri }, html, mime_type, description: file.description, meta })
 }

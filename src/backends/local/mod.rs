@@ -6,6 +6,7 @@ mod server;
 mod tools;
 mod widgets;
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use http::HeaderMap;
@@ -20,8 +21,8 @@ pub use widgets::{Widget, widget_listing};
 
 pub struct LocalTool {
     /// Its entry in `tools/list`, before what `tools` says of it and its schemes are added.
-    pub listing: Value,
-    pub input: Schema,
+    pub listing: Arc<Value>,
+    pub input: Arc<Schema>,
     pub output: Option<Schema>,
     pub kind: ToolKind,
 }

@@ -11,6 +11,7 @@ use super::style::{self, QueryWriter, Shape, Style};
 use crate::base::crypto::{hex, random};
 use crate::protocol::mcp::json::Object;
 
+#[derive(Clone)]
 pub struct Body {
     pub media_type: HeaderValue,
     pub encoding: Encoding,
@@ -18,6 +19,7 @@ pub struct Body {
     pub required: bool,
 }
 
+#[derive(Clone)]
 pub enum Encoding {
     Json,
     /// With the declared fields, as is `Multipart`.
@@ -31,6 +33,7 @@ pub enum Encoding {
     Binary,
 }
 
+#[derive(Clone)]
 pub struct Field {
     /// In a form.
     pub style: Style,

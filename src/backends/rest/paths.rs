@@ -19,6 +19,7 @@ pub struct Paths {
     paths: Vec<Path>,
 }
 
+#[derive(Clone)]
 struct Path {
     /// `None` where the document does not tell which methods it has.
     method: Option<Method>,
@@ -27,6 +28,7 @@ struct Path {
 }
 
 /// Knows one operation's path, and all the others of its API.
+#[derive(Clone)]
 pub struct RouteGuard {
     all: Arc<[Paths]>,
     root: String,

@@ -20,6 +20,7 @@ const MAX_HEAD_PART: usize = 32 * 1024;
 
 /// An argument goes out under its own name, and no other argument can set that name. Only where an
 /// API uses one name in two places are there two values for it, and `guarded` rules that out.
+#[derive(Clone)]
 pub struct Route {
     pub method: Method,
     /// A handler's origin, or an API's base URL.
@@ -38,6 +39,7 @@ pub struct Route {
     pub guard: Option<RouteGuard>,
 }
 
+#[derive(Clone)]
 pub struct Parameter {
     /// Its name in the request.
     pub name: String,
@@ -47,7 +49,7 @@ pub struct Parameter {
     pub style: Style,
 }
 
-#[derive(PartialEq)]
+#[derive(Clone, PartialEq)]
 pub enum Place {
     Placeholder,
     Query,
@@ -55,6 +57,7 @@ pub enum Place {
 }
 
 /// What becomes of the arguments that are no parameter.
+#[derive(Clone)]
 pub enum Remainder {
     /// The schema allows none.
     Nothing,

@@ -32,12 +32,12 @@ pub async fn run(stage: Stage, options: &Options) -> Result<(), Error> {
             let source = Source::from_argument(Some(path));
             let source = source.map_err(|error| Error::wrong(format!("the config cannot be read: {error}")))?;
             let trial = |listen| Trial { listen, issuer: issuer_site.url.clone(), secret: secret() };
-            stage.start(|listen| Ok(source.clone().on_trial(trial(listen))))?
+            stage.start(|listen| Ok(source.clone().on_trial(trial(listen)))).await?
         }
         None => {
             let (head, endpoint) = (include_str!("own.toml").replace("$ISSUER", &issuer_site.url), options.endpoint()?);
             let config = |listen: SocketAddr| head.replace("$LISTEN", &listen.to_string()) + &endpoint;
-            stage.start(|listen| stage.save_config(&config(listen))).map_err(|error| match error {
+            stage.start(|listen| stage.save_config(&config(listen))).await.map_err(|error| match error {
                 Error::Wrong(errors) => Error::Wrong(errors.into_iter().map(of_flag).collect()),
                 other => other,
             })?

@@ -21,13 +21,15 @@ pub async fn run(stage: Stage) -> Result<(), Error> {
     }
     fs::write(stage.path("hello-mcp.html"), include_str!("../../../widgets/hello-mcp.html"))?;
     let (issuer_site, app_site, app_key) = (Site::bind().await?, Site::bind().await?, secret());
-    let (server, _) = stage.start(|listen| {
-        let config = (include_str!("gateway.toml").replace("$LISTEN", &listen.to_string()))
-            .replace("$ISSUER", &issuer_site.url)
-            .replace("$APP_KEY", &app_key)
-            .replace("$APP", &app_site.url);
-        stage.save_config(&config)
-    })?;
+    let (server, _) = stage
+        .start(|listen| {
+            let config = (include_str!("gateway.toml").replace("$LISTEN", &listen.to_string()))
+                .replace("$ISSUER", &issuer_site.url)
+                .replace("$APP_KEY", &app_key)
+                .replace("$APP", &app_site.url);
+            stage.save_config(&config)
+        })
+        .await?;
     let (url, file) = (format!("http://{}/mcp", server.address), stage.path("config.toml").display().to_string());
     announce([
         ("Gateway", url.as_str()),

@@ -13,9 +13,10 @@ use tracing::level_filters::LevelFilter;
 
 use crate::auth::oauth::Resource;
 use crate::base::telemetry;
+use crate::cli::load::Loader;
 use crate::cli::output::{self, BOLD, Error, say};
 use crate::cli::reload;
-use crate::config::{self, Source};
+use crate::config::Source;
 use crate::gateway::Endpoint;
 use crate::gateway::server::Server;
 
@@ -50,7 +51,10 @@ impl Stage {
     }
 
     /// `source` gives the config for the address that the gateway is to listen on.
-    pub fn start(&self, source: impl Fn(SocketAddr) -> io::Result<Source>) -> Result<(Server, Vec<Resource>), Error> {
+    pub async fn start(
+        &self,
+        source: impl Fn(SocketAddr) -> io::Result<Source>,
+    ) -> Result<(Server, Vec<Resource>), Error> {
         let taken = |error: io::Error| {
             let (port, why) = (self.port, error.kind());
             Error::Failed(format!(
@@ -60,12 +64,11 @@ impl Stage {
         let mut attempts = 1..PORT_ATTEMPTS;
         loop {
             let listen = TcpListener::bind((Ipv4Addr::LOCALHOST, self.port)).map_err(taken)?.local_addr()?;
-            let source = source(listen)?;
-            let loaded = config::load(&source)?;
+            let (loader, loaded) = Loader::start(source(listen)?).await?;
             loaded.warnings.iter().for_each(output::warning);
             let resource = |endpoint: &Arc<Endpoint>| loaded.config.server.resource(endpoint, None, &endpoint.path);
             let resources = loaded.config.endpoints.iter().map(resource).collect();
-            match reload::start(source, loaded) {
+            match reload::start(loader, loaded) {
                 Err(error) if error.kind() == ErrorKind::AddrInUse && attempts.next().is_some() => {}
                 started => return Ok((started?, resources)),
             }

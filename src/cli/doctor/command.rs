@@ -6,7 +6,7 @@ use std::time::Duration;
 use super::{Case, Check, Login, Report, Saved, Status};
 use crate::base::net::HttpUrl;
 use crate::cli::output::{self, BOLD, DIM, Error, GREEN, RED, YELLOW, say};
-use crate::cli::start::{block_on, load};
+use crate::cli::{block_on, load};
 use crate::config::{self, Source};
 
 pub const EXAMPLES: &str = "\
@@ -54,7 +54,7 @@ pub fn run(options: &Options) -> Result<(), Error> {
     let url = options.url.as_deref().map(url).transpose()?;
     let loaded = match &options.config {
         None if url.is_some() || !Source::has_default() => None,
-        path => Some(load(path.as_deref())?.1),
+        path => Some(load::once(load::source(path.as_deref())?)?),
     };
     let config = loaded.as_ref().map(|loaded| &loaded.config);
     if url.is_none() && config.is_none() && options.token_file.is_none() {

@@ -21,11 +21,12 @@ use crate::backends::rest::{Encoding, Paths, Remainder, Route, RouteGuard, UrlTe
 const BODY: &str = "body";
 const MAX_TITLE: usize = 100;
 
+#[derive(Clone)]
 pub struct Tool {
     pub name: String,
     /// Its entry in `tools/list`.
-    pub listing: Value,
-    pub input: Schema,
+    pub listing: Arc<Value>,
+    pub input: Arc<Schema>,
     pub operation_id: Option<String>,
     pub unprefixed_name: String,
     pub tags: Vec<String>,
@@ -99,8 +100,8 @@ impl Tool {
         schemas.spend(tags.iter().map(String::as_str).chain(operation.id()).map(str::len).sum())?;
         Ok(Self {
             name: operation.name.clone(),
-            listing,
-            input,
+            listing: listing.into(),
+            input: input.into(),
             operation_id: operation.id().map(str::to_owned),
             unprefixed_name: operation.plain[settings.prefix.len()..].to_owned(),
             tags,

@@ -1,7 +1,11 @@
 //! A document that changes takes no tool out from under its rule.
 
+use std::fs::File;
 use std::future::{pending, ready};
+use std::io::Write;
+use std::sync::{Arc, Mutex};
 
+use rustix::process::Signal;
 use serde_json::{Value, json};
 
 use super::super::rig::*;
@@ -96,4 +100,54 @@ async fn a_fetched_document_that_would_lose_a_rule_leaves_the_last_good_copy_in_
     served.rig.reload(&config).await;
     served.rig.gateway.logged(&["tools.delete_user misses it", "last good copy"]).await;
     assert_as_before(&served).await;
+}
+
+#[tokio::test]
+async fn a_load_that_is_discarded_does_not_make_a_rename_pass_for_the_old_name() {
+    let publisher = Mock::start(|_| pending()).await;
+    publisher.answer(|_| ready(respond_json(200, &deleting(&[USERS]))));
+    let served = Served::start(Plan::new().await, &config(&publisher.url, "*", "delete_user")).await;
+    let gateway = &served.rig.gateway;
+    let path = gateway.setup.path("config.toml");
+    let whole = std::fs::read_to_string(&path).unwrap();
+    let (without_rule, rule) = whole.split_at(whole.find("tools.'delete_user'").unwrap());
+
+    // While the renamed document is being fetched for a config that lacks the rule, an editor goes on writing.
+    let editor = Arc::new(Mutex::new(File::options().append(true).open(&path).unwrap()));
+    std::fs::write(&path, without_rule).unwrap();
+    let writing = Arc::downgrade(&editor);
+    publisher.answer(move |_| {
+        if let Some(editor) = writing.upgrade() {
+            editor.lock().unwrap().write_all(b"\n").unwrap();
+        }
+        ready(respond_json(200, &deleting(&[("/users", "remove_user")])))
+    });
+    gateway.signal(Signal::HUP);
+    gateway.logged(&["still open for writing"]).await;
+    editor.lock().unwrap().write_all(rule.as_bytes()).unwrap();
+    drop(editor);
+
+    gateway.logged(&["tools.delete_user misses it", "last good copy"]).await;
+    assert_as_before(&served).await;
+}
+
+#[tokio::test]
+async fn a_document_is_compiled_again_only_if_it_or_a_file_of_it_or_its_table_has_changed() {
+    let part = |id: &str| json!({"delete": {"operationId": id}}).to_string();
+    let api = document(json!({"/users": {"$ref": "part.json"}}), json!({})).to_string();
+    let plan = Plan::new().await.setup(|setup| {
+        setup.env("DOORWARD_LOG", "debug").file("api.json", &api).file("part.json", part("delete_user"))
+    });
+    let served = Served::start(plan, &config("api.json", "*", "delete_*")).await;
+    let compilations = || served.rig.gateway.log().matches("apis.a: compiled 1 tools").count();
+
+    served.rig.reload(&config("api.json", "*", "delete_user")).await;
+    assert_eq!(compilations(), 1);
+    assert_as_before(&served).await;
+
+    served.rig.reload(&config("api.json", "DELETE *", "delete_*")).await;
+    assert_eq!(compilations(), 2);
+
+    std::fs::write(served.rig.gateway.setup.path("part.json"), part("delete_account")).unwrap();
+    eventually("the new name", async || each(&served.rig.tools().await, "name").contains(&"delete_account")).await;
 }
