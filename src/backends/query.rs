@@ -1,11 +1,11 @@
 //! The query parameters that `forward_query` passes on.
 
+use crate::protocol::names::fold;
 use std::borrow::Cow;
 use std::io;
 
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, percent_decode_str, percent_encode};
 
-use super::rest::loose;
 use crate::base::net::{HttpUrl, NetError};
 
 /// Common servers take a request line of 8 KiB.
@@ -43,9 +43,9 @@ pub fn join<'a>(target: &'a HttpUrl, selected: &str, closed: &[String]) -> Resul
     if selected.is_empty() {
         return Ok(Cow::Borrowed(target));
     }
-    let own = target.url().query_pairs().map(|(name, _)| loose(&name));
-    let taken: Vec<_> = own.chain(closed.iter().map(|name| loose(name))).collect();
-    let is_free = |pair: &&str| !taken.contains(&loose(&String::from_utf8_lossy(&split(pair).0)));
+    let own = target.url().query_pairs().map(|(name, _)| fold(&name));
+    let taken: Vec<_> = own.chain(closed.iter().map(|name| fold(name))).collect();
+    let is_free = |pair: &&str| !taken.contains(&fold(&String::from_utf8_lossy(&split(pair).0)));
     let free: Vec<_> = selected.split('&').filter(is_free).collect();
     if free.is_empty() {
         return Ok(Cow::Borrowed(target));

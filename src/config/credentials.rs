@@ -10,11 +10,7 @@ use crate::auth::identity::Accepted;
 use crate::backends::CredentialSettings;
 use crate::backends::credentials::Assertion;
 use crate::gateway::ServerSettings;
-use crate::protocol::reserved::PROTOCOL_HEADERS;
-
-/// What the relay sets, or passes on from the client, who could then fill in a claim that its token lacks.
-const OTHER_USES: [&str; 6] = ["host", "user-agent", "authorization", "accept-language", "traceparent", "tracestate"];
-const IDENTITY: [&str; 7] = ["subject", "issuer", "scopes", "client-id", "email", "session-id", "assertion"];
+use crate::protocol::reserved::{HeaderUse, is_closed};
 
 impl CredentialSettings {
     pub(super) fn check(
@@ -44,9 +40,8 @@ impl CredentialSettings {
             let why = format!("token_exchange sets {name}; choose another header");
             endpoint.at("assertion").at("header").error(why);
         }
-        let is_taken = is_identity(&header)
-            || OTHER_USES.contains(&header.as_str())
-            || self.forward_claims.iter().any(|(_, other)| *other == header);
+        let is_taken =
+            is_closed(&header, HeaderUse::Claim) || self.forward_claims.iter().any(|(_, other)| *other == header);
         if is_taken && header != AUTHORIZATION {
             key.error(format!("the header {header} has another use; choose another"));
         }
@@ -61,7 +56,7 @@ impl CredentialSettings {
             let Some(name) = header_name(name, &key) else { continue };
             let about_caller = self.forward_claims.iter().any(|(_, header)| *header == name)
                 || self.assertion.as_ref().is_some_and(|it| it.header == name);
-            if about_caller || is_identity(&name) {
+            if about_caller || is_closed(&name, HeaderUse::Fixed) {
                 key.error("this header tells who the caller is, so it cannot be fixed; choose another");
             }
             let Some(secret) = key.secret(secret) else { continue };
@@ -85,7 +80,7 @@ fn assertion(file: format::Assertion, server: &ServerSettings, key: &Cursor) -> 
         key.at("audience").error("must not be empty; write the name that the upstream expects in `aud`");
     }
     let header = header_name(file.header.as_deref().unwrap_or(format::ASSERTION_HEADER), &key.at("header"))?;
-    if header == "host" || is_identity(&header) && header != format::ASSERTION_HEADER {
+    if header == "host" || is_closed(&header, HeaderUse::Fixed) && header != format::ASSERTION_HEADER {
         key.at("header").error("this header has another use; choose another");
     }
     Some(Assertion { audience: file.audience, header, qualify_subject: file.qualify_subject })
@@ -100,8 +95,7 @@ fn forward_claims(
     for (claim, header) in file {
         let Some(header) = header_name(header, &key.at(claim)) else { continue };
         // Providers keep an e-mail address under many names, so that one header may be redirected.
-        let taken = is_identity(&header) && header != "x-auth-email"
-            || OTHER_USES.contains(&header.as_str())
+        let taken = is_closed(&header, HeaderUse::Claim) && header != "x-auth-email"
             || assertion.is_some_and(|it| it.header == header)
             || claims.iter().any(|(_, earlier)| *earlier == header);
         if taken {
@@ -114,14 +108,10 @@ fn forward_claims(
 
 fn header_name(name: &str, key: &Cursor) -> Option<HeaderName> {
     let name = key.or_error(HeaderName::try_from(name).map_err(|_| format!("{name:?} is no header name")))?;
-    if PROTOCOL_HEADERS.contains(&name.as_str()) || name.as_str().starts_with("mcp-") {
-        key.error(format!("the header {name} belongs to the protocol; choose another"));
+    if is_closed(&name, HeaderUse::Config) {
+        return key.fail(format!("the header {name} belongs to the protocol; choose another"));
     }
     Some(name)
-}
-
-fn is_identity(name: &HeaderName) -> bool {
-    name.as_str().strip_prefix("x-auth-").is_some_and(|rest| IDENTITY.contains(&rest))
 }
 
 /// The headers that an endpoint names for a token, a claim or the assertion.

@@ -1,6 +1,7 @@
 //! What passes between the client and the backend beside MCP itself: `forward_headers`,
 //! `forward_query` and `upstream.sticky_cookies`.
 
+use crate::protocol::names::fold;
 use http::header::COOKIE;
 use http::{HeaderMap, HeaderName};
 
@@ -8,7 +9,7 @@ use super::Cursor;
 use super::format;
 use crate::auth::policy::Rules;
 use crate::backends::Forwarding;
-use crate::backends::rest::{are_alike, can_be_set, loose};
+use crate::backends::rest::{are_alike, can_be_set};
 use crate::base::net::HttpUrl;
 use crate::protocol::reserved::is_reserved;
 
@@ -37,7 +38,7 @@ impl Forwarding {
             }
         }
         for name in &self.query {
-            let is_alike = |other: &str| loose(other) == loose(name);
+            let is_alike = |other: &str| fold(other) == fold(name);
             let why = if upstream.is_some_and(|url| url.url().query_pairs().any(|(fixed, _)| is_alike(&fixed))) {
                 format!("upstream.url sets {name:?} itself; remove it from one of them")
             } else if let Some(rule) = rule_on(name, rules) {

@@ -1,5 +1,6 @@
 //! How a provider's tokens are read and verified: their shape, signing keys, API keys and introspection.
 
+use crate::protocol::reserved::{HeaderUse, is_closed};
 use std::collections::{BTreeMap, HashMap};
 use std::sync::Arc;
 use std::time::Duration;
@@ -16,25 +17,6 @@ use crate::base::crypto::Digest;
 use crate::protocol::jose::KeySet;
 
 const GOOGLE_TOKEN_INFO: &str = "https://oauth2.googleapis.com/tokeninfo";
-
-/// Headers that Doorward reads, logs or passes on for another purpose, as it does `Mcp-*` and `Content-*`.
-const OTHER_USES: [&str; 15] = [
-    "accept",
-    "accept-encoding",
-    "accept-language",
-    "baggage",
-    "connection",
-    "cookie",
-    "forwarded",
-    "host",
-    "last-event-id",
-    "origin",
-    "traceparent",
-    "tracestate",
-    "transfer-encoding",
-    "user-agent",
-    "x-forwarded-for",
-];
 
 impl TokenShape {
     pub(super) fn check(file: &mut format::Provider, template: &Template, key: &Cursor) -> Self {
@@ -69,9 +51,8 @@ impl ListFormat {
 
 fn token_header(name: &str) -> Result<HeaderName, String> {
     let header = HeaderName::try_from(name).map_err(|_| format!("{name:?} is no header name"))?;
-    let name = header.as_str();
-    if OTHER_USES.contains(&name) || name.starts_with("mcp-") || name.starts_with("content-") {
-        return Err(format!("the header {name} has another use; choose one such as X-API-Key"));
+    if is_closed(&header, HeaderUse::Token) {
+        return Err(format!("the header {header} has another use; choose one such as X-API-Key"));
     }
     Ok(header)
 }

@@ -2,4 +2,5 @@
 
 pub mod jose;
 pub mod mcp;
+pub mod names;
 pub mod reserved;

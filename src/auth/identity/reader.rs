@@ -1,5 +1,6 @@
 //! Reads a provider's claims into an `Identity`, as one endpoint needs them.
 
+use crate::protocol::reserved::IDENTITY_HEADERS;
 use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 
@@ -92,18 +93,14 @@ impl Reader {
     }
 
     fn headers(&self, identity: &Identity) -> Vec<(HeaderName, HeaderValue)> {
-        const NAMES: [HeaderName; 6] = [
-            HeaderName::from_static("x-auth-subject"),
-            HeaderName::from_static("x-auth-issuer"),
-            HeaderName::from_static("x-auth-scopes"),
-            HeaderName::from_static("x-auth-client-id"),
-            HeaderName::from_static("x-auth-email"),
-            HeaderName::from_static("x-auth-session-id"),
-        ];
         let Identity { subject, issuer, scopes, client, email, session, .. } = identity;
         let scopes = scopes.join(" ");
         let values = [Some(subject), Some(issuer), Some(&scopes), client.as_ref(), email.as_ref(), session.as_ref()];
-        let standard = NAMES.into_iter().zip(values).filter_map(|(name, value)| Some((name, encode(value?))));
+        let standard = IDENTITY_HEADERS
+            .map(HeaderName::from_static)
+            .into_iter()
+            .zip(values)
+            .filter_map(|(name, value)| Some((name, encode(value?))));
         let forwarded = self.forwarded.iter().filter(|(_, header)| header != "x-auth-email");
         let forwarded = forwarded
             .filter_map(|(claim, header)| Some((header.clone(), encode(&claims::text(identity.claim(claim)?)))));

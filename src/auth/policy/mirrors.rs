@@ -1,6 +1,7 @@
 //! Keeps `Mcp-Param-*` headers in step with the arguments that a rule names. A balancer routes on
 //! them, so one that said something else would take a call to another customer's server.
 
+use crate::protocol::names::resembles;
 use http::{HeaderMap, HeaderName};
 
 use super::argument_rule::{Demand, Kind};
@@ -60,9 +61,8 @@ fn is_mirror(name: &HeaderName) -> bool {
     name.as_str().starts_with(PARAM_PREFIX)
 }
 
-/// CGI and its heirs read `_` and `.` in a header's name as `-`.
 fn is_alike(header: &HeaderName, name: &str) -> bool {
-    is_mirror(header) && arguments::resembles(&header.as_str().replace('.', ""), &name.replace('.', ""))
+    is_mirror(header) && resembles(header.as_str(), name)
 }
 
 fn is_within(name: &str, outer: &str) -> bool {

@@ -18,7 +18,7 @@ use crate::auth::policy::Permit;
 use crate::backends::Context;
 use crate::base::net::{AGENT, OutboundRequest};
 use crate::protocol::mcp::{Call, Method};
-use crate::protocol::reserved::is_reserved;
+use crate::protocol::reserved::{RELAYED_HEADERS, is_reserved};
 
 pub struct CredentialProvider {
     pub asserter: Option<Arc<Asserter>>,
@@ -102,7 +102,7 @@ impl Credentials<'_> {
         let is_proof =
             |name: &HeaderName| for_token == Some(name) || self.proofs.iter().any(|(proof, _)| proof == name);
         let is_free = |name: &HeaderName| !configured.contains_key(name) && !is_proof(name);
-        let passes = |name: &str| matches!(name, "traceparent" | "tracestate" | "accept-language") || passes(name);
+        let passes = |name: &str| RELAYED_HEADERS.contains(&name) || passes(name);
         // An API's header parameters are among `configured`, and may be spelled another way.
         let is_forwarded =
             |name: &HeaderName| self.forward_headers.contains(name) && !is_reserved(name, configured.keys());

@@ -13,7 +13,7 @@ mod url;
 pub mod validation;
 
 pub use body::{Body, Encoding, Field};
-pub use names::{are_alike, can_be_set, loose};
+pub use names::{are_alike, can_be_set};
 
 pub use paths::{Paths, RouteGuard};
 pub use route::{Parameter, Place, Redirects, Remainder, Request, Route, largest_body};

@@ -5,8 +5,8 @@ use std::cell::RefCell;
 use std::collections::HashMap;
 
 use super::route::Route;
-use crate::protocol::mcp::arguments::resembles;
 use crate::protocol::mcp::json::Object;
+use crate::protocol::names::{fold, resembles};
 
 /// Frameworks read these as the request's method and its credential.
 const NEVER: [&str; 2] = ["_method", "access_token"];
@@ -16,7 +16,7 @@ const NEVER: [&str; 2] = ["_method", "access_token"];
 pub struct Names<'a> {
     route: &'a Route,
     arguments: &'a Object<'a>,
-    /// The argument that owns each loose spelling, or `None` if none may. Most requests claim nothing, so the first
+    /// The argument that owns each folded spelling, or `None` if none may. Most requests claim nothing, so the first
     /// claim fills this.
     owners: RefCell<HashMap<String, Option<String>>>,
 }
@@ -29,10 +29,10 @@ impl<'a> Names<'a> {
     pub fn claim(&self, name: &str, argument: &str) -> Result<(), String> {
         let mut owners = self.owners.borrow_mut();
         if owners.is_empty() {
-            owners.extend(self.closed().map(|name| (loose(name), None)));
+            owners.extend(self.closed().map(|name| (fold(name), None)));
             for own in self.own() {
                 if take(&mut owners, own, own).is_err() {
-                    owners.insert(loose(own), None);
+                    owners.insert(fold(own), None);
                 }
             }
         }
@@ -64,14 +64,14 @@ fn take(owners: &mut HashMap<String, Option<String>>, name: &str, argument: &str
     if name.rfind('[') > name.rfind(']') {
         return Err(format!("a name in `{argument}` has a square bracket that is not closed"));
     }
-    let owner = owners.entry(loose(name)).or_insert_with(|| Some(argument.to_owned()));
+    let owner = owners.entry(fold(name)).or_insert_with(|| Some(argument.to_owned()));
     if owner.as_deref() == Some(argument) { Ok(()) } else { Err(taken(name, argument)) }
 }
 
 /// Whether an argument may go out as `name`, where the names in `closed` have another use.
 pub fn can_be_set(name: &str, closed: &[String]) -> bool {
-    let name = loose(name);
-    closed.iter().map(String::as_str).chain(NEVER).all(|closed| loose(closed) != name)
+    let name = fold(name);
+    closed.iter().map(String::as_str).chain(NEVER).all(|closed| fold(closed) != name)
 }
 
 fn taken(name: &str, argument: &str) -> String {
@@ -80,12 +80,5 @@ fn taken(name: &str, argument: &str) -> String {
 
 /// Whether a server may read both as one argument that a rule names, be it in a query or in JSON.
 pub fn are_alike(one: &str, other: &str) -> bool {
-    loose(one) == loose(other) || resembles(one, other)
-}
-
-/// One spelling for all that some parser takes for the same name: ASP.NET ignores case, PHP reads
-/// `.` and a space as `_` and stops at a NUL, and many read `a[]`, `a[b]` and `[a]` as `a`.
-pub fn loose(name: &str) -> String {
-    let stem = name.trim_start_matches([' ', '[', ']']).split(['[', ']', '\0']).next().unwrap_or_default();
-    stem.trim_end().to_uppercase().to_lowercase().replace(['.', ' '], "_")
+    fold(one) == fold(other) || resembles(one, other)
 }

@@ -2,6 +2,7 @@
 //!
 //! A name with dots has several readings: `a.b` is the member `a.b`, and the member `b` of `a`.
 
+use crate::protocol::names::resembles;
 use serde_json::Value;
 
 use super::json::{self, Object};
@@ -71,27 +72,10 @@ fn is_same_number(a: &str, b: &str) -> bool {
     shortest(a) == shortest(b)
 }
 
-/// Whether some parser takes `key` for `name`. Go and .NET ignore case, Pydantic's aliases turn
-/// `orgId` into `org_id`, parsers in C stop at a NUL, and those of queries read `a[]` and `a[b]` as `a`.
-pub fn resembles(key: &str, name: &str) -> bool {
-    let key = key.split('\0').next().unwrap_or_default();
-    let key = match name.contains('[') {
-        true => key.trim_end_matches("[]"),
-        false => key.split('[').next().unwrap_or_default(),
-    };
-    folded(key).eq(folded(name.trim_end_matches("[]")))
-}
-
 /// From the shortest first key to the whole name.
 pub fn splits(name: &str) -> impl Iterator<Item = Split<'_>> {
     let paths = name.match_indices('.').map(|(at, _)| (&name[..at], Some(&name[at + 1..])));
     paths.chain([(name, None)])
-}
-
-fn folded(key: &str) -> impl Iterator<Item = char> {
-    const DOT_OF_TURKISH_I: char = '\u{307}';
-    let letters = key.chars().flat_map(char::to_uppercase).flat_map(char::to_lowercase);
-    letters.filter(|c| !matches!(*c, '_' | '-' | DOT_OF_TURKISH_I) && !c.is_whitespace())
 }
 
 /// An object in which each key that `name` may start with has one spelling, and stands once at most.

@@ -1,5 +1,6 @@
 //! One JSON-RPC message, read so that no other parser can find another method or object in it.
 
+use crate::protocol::names::resembles;
 use std::ops::Range;
 
 use super::json::{self, Object};
@@ -205,24 +206,11 @@ fn unambiguous(object: &Object<'_>, names: &[&str]) -> Read<()> {
     if object.has_duplicates() {
         return Err("a key is repeated");
     }
-    let mistakable = |key: &str| !names.contains(&key) && names.iter().any(|name| resembles(key, name));
+    // No parser adds the underscore of `_meta` to a plain `meta`.
+    let is_like = |key: &str, name: &str| (key.starts_with('_') || !name.starts_with('_')) && resembles(key, name);
+    let mistakable = |key: &str| !names.contains(&key) && names.iter().any(|name| is_like(key, name));
     match object.keys().any(mistakable) {
         true => Err("a key differs from a protocol key only by case, Unicode folding or punctuation"),
         false => Ok(()),
     }
-}
-
-/// Go matches keys under Unicode folding (`ſ` is `s`), and may ignore `_` and `-`. Pydantic takes
-/// snake case for camel case. Parsers in C stop at a NUL.
-pub fn resembles(key: &str, name: &str) -> bool {
-    let ignores_dashes = !name.starts_with('_');
-    let folded = key.chars().take_while(|c| *c != '\0').filter(|c| !(ignores_dashes && matches!(c, '_' | '-'))).map(
-        |c| match c {
-            'ſ' => 's',
-            '\u{212A}' => 'k',
-            'ı' | 'İ' => 'i',
-            _ => c.to_ascii_lowercase(),
-        },
-    );
-    folded.eq(name.chars().map(|c| c.to_ascii_lowercase()))
 }

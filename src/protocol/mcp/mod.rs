@@ -17,7 +17,9 @@ pub mod uri;
 
 pub use call::{Call, Malformed};
 pub use inputs::Inputs;
-pub use message::{Message, Target, resembles};
+pub use message::{Message, Target};
+
+pub use super::names::resembles;
 pub use method::{List, Method};
 pub use revision::{
     FIRST_REVISION, HANDSHAKE_REVISIONS, META_CAPABILITIES, META_REVISION, STATELESS_REVISION, is_stateless,

@@ -1,5 +1,6 @@
 //! One operation as a tool.
 
+use crate::protocol::names::fold;
 use std::collections::HashSet;
 use std::sync::Arc;
 
@@ -16,7 +17,7 @@ use super::schema::Schemas;
 use super::security::{self, KeyNames};
 use super::servers;
 use crate::backends::rest::validation::Schema;
-use crate::backends::rest::{Encoding, Paths, Remainder, Route, RouteGuard, UrlTemplate, can_be_set, loose};
+use crate::backends::rest::{Encoding, Paths, Remainder, Route, RouteGuard, UrlTemplate, can_be_set};
 
 const BODY: &str = "body";
 const MAX_TITLE: usize = 100;
@@ -120,9 +121,9 @@ impl Input {
         closed: &[String],
         schemas: &mut Schemas<'d>,
     ) -> Result<Remainder, String> {
-        let taken: HashSet<_> = arguments.iter().map(|argument| loose(&argument.parameter.name)).collect();
+        let taken: HashSet<_> = arguments.iter().map(|argument| fold(&argument.parameter.name)).collect();
         let members = if declared.has_members() { Members::of(declared.schema, schemas)? } else { None };
-        let is_apart = |members: &Members<'_>| members.properties.iter().all(|(name, _)| !taken.contains(&loose(name)));
+        let is_apart = |members: &Members<'_>| members.properties.iter().all(|(name, _)| !taken.contains(&fold(name)));
         let Some(mut members) = members.filter(is_apart) else {
             self.properties.insert(BODY.to_owned(), declared.whole(schemas)?);
             self.required.extend(declared.body.required.then(|| BODY.to_owned()));
