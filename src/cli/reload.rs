@@ -54,10 +54,11 @@ enum Cause {
 /// Starts serving `loaded`, which came from `loader`, and follows its changes.
 pub fn start(mut loader: Loader, loaded: Loaded) -> io::Result<Server> {
     let hangup = signal(SignalKind::hangup())?;
-    let Loaded { config, files, apis, .. } = loaded;
+    let Loaded { config, files, apis, hash, .. } = loaded;
     let (started, writers) = (config.server.clone(), Writers::watch(&files));
     let server = Server::start(config)?;
     loader.commit(apis);
+    report_in_use(&hash);
     let reloader = Reloader { loader, started, in_use: files.clone(), tried: files, writers, failure: None };
     tokio::spawn(reloader.run(server.gateway().clone(), hangup));
     Ok(server)
@@ -125,12 +126,14 @@ impl Reloader {
         self.warn_of_fixed_settings(&loaded.config.server);
         gateway.reload(loaded.config);
         self.loader.commit(loaded.apis);
+        report_in_use(&loaded.hash);
         METRICS.reloads.with_label_values(&["ok"]).inc();
         tracing::info!("config reloaded");
     }
 
     /// A retry that fails in the same way is neither logged nor counted.
     fn fail(&mut self, errors: Vec<String>, cause: Cause) {
+        METRICS.last_reload_successful.with_label_values::<&str>(&[]).set(0);
         let repeated = self.failure.take().filter(|last| cause == Cause::Retry && last.errors == errors);
         if repeated.is_none() {
             METRICS.reloads.with_label_values(&["error"]).inc();
@@ -152,4 +155,11 @@ impl Reloader {
             tracing::warn!("server.{key} has changed, which takes a restart");
         }
     }
+}
+
+/// Metrics are served by this thread, so no scrape sees the moment without a hash.
+fn report_in_use(hash: &str) {
+    METRICS.config_info.reset();
+    METRICS.config_info.with_label_values(&[hash]).set(1);
+    METRICS.last_reload_successful.with_label_values::<&str>(&[]).set(1);
 }

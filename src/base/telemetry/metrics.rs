@@ -18,10 +18,14 @@ pub struct Metrics {
     pub key_fetches: IntCounterVec,
     pub open_streams: IntGaugeVec,
     pub buffered: IntGaugeVec,
+    pub buffer_limit: IntGaugeVec,
     pub processes: IntGaugeVec,
     pub process_starts: IntCounterVec,
     pub process_exits: IntCounterVec,
     pub reloads: IntCounterVec,
+    pub last_reload_successful: IntGaugeVec,
+    pub config_info: IntGaugeVec,
+    pub ready: IntGaugeVec,
     pub dropped_lines: IntCounterVec,
     /// Without labels. As a vector it is absent until Redis is configured.
     pub redis_up: IntGaugeVec,
@@ -41,6 +45,8 @@ impl Metrics {
             register(&registry, HistogramVec::new(options, &["endpoint"])?)
         };
         let key_age = Opts::new("key_age_seconds", "Time since a provider's keys were last fetched.");
+        let build = gauge("build_info", "The version that is running.", &["version"])?;
+        build.with_label_values(&[env!("CARGO_PKG_VERSION")]).set(1);
         let metrics = Self {
             calls: counter("calls_total", "Calls that have ended.", &["endpoint", "method", "tool", "outcome"])?,
             refusals: counter("refusals_total", "Requests that were refused.", &["endpoint", "reason"])?,
@@ -58,10 +64,18 @@ impl Metrics {
             key_fetches: counter("key_fetches_total", "Fetches of a provider's keys.", &["provider", "outcome"])?,
             open_streams: gauge("open_streams", "Event streams that are open to clients.", &["endpoint"])?,
             buffered: gauge("buffered_bytes", "What requests hold of server.max_buffered.", &[])?,
+            buffer_limit: gauge("buffer_limit_bytes", "The value of server.max_buffered.", &[])?,
             processes: gauge("processes", "Processes of an upstream.command that are running.", &["endpoint"])?,
             process_starts: counter("process_starts_total", "Processes that were started.", &["endpoint"])?,
             process_exits: counter("process_exits_total", "Processes that are gone.", &["endpoint", "reason"])?,
             reloads: counter("reloads_total", "Attempts to load a changed config.", &["outcome"])?,
+            last_reload_successful: gauge(
+                "config_last_reload_successful",
+                "Whether the last load of the config worked.",
+                &[],
+            )?,
+            config_info: gauge("config_info", "The SHA-256 of the config file that is being served.", &["hash"])?,
+            ready: gauge("ready", "Whether /readyz answers 200.", &[])?,
             dropped_lines: counter("log_lines_dropped_total", "Lines that were not written.", &["log"])?,
             redis_up: gauge("redis_up", "Whether rate limits are being shared through Redis.", &[])?,
             registry,

@@ -40,7 +40,7 @@ const STALL_TICKS: u8 = 7;
 const UNTIMED: u8 = u8::MAX;
 
 /// For a request that was already on its way when the drain began.
-const LAST_CALL: Duration = Duration::from_millis(250);
+const DRAIN_GRACE: Duration = Duration::from_millis(250);
 const LINGER: Duration = Duration::from_secs(2);
 
 #[derive(Clone, Copy, PartialEq)]
@@ -66,10 +66,10 @@ pub(super) async fn serve(stream: std::net::TcpStream, peer: IpAddr, state: Arc<
         // Boxed, so that an idle connection or an open stream does not keep the pipeline's memory.
         Box::pin(async move {
             let response = match role {
-                Role::Public => routes::answer(state, request, peer).await,
-                Role::Admin => admin::answer(state, &request),
+                Role::Public => routes::public(state, request, peer).await,
+                Role::Admin => routes::admin(state, &request),
             };
-            Ok::<_, Infallible>(response.map(|body| Answer { body, _busy: busy }))
+            Ok::<_, Infallible>(response.map(|body| BusyBody { body, _busy: busy }))
         })
     });
     let ended = {
@@ -82,9 +82,9 @@ pub(super) async fn serve(stream: std::net::TcpStream, peer: IpAddr, state: Arc<
                 .serve_connection(TokioIo::new(Watched { stream: &mut stream, watchdog: &watchdog }), service)
         );
         let mut closing = state.closing.subscribe();
-        let mut last_call = pin!(async {
+        let mut drain = pin!(async {
             let _ = closing.wait_for(|closing| *closing).await;
-            sleep(LAST_CALL).await;
+            sleep(DRAIN_GRACE).await;
         });
         let (mut tick, mut open) = (pin!(sleep(TICK)), role == Role::Public);
         loop {
@@ -95,7 +95,7 @@ pub(super) async fn serve(stream: std::net::TcpStream, peer: IpAddr, state: Arc<
                     true => tick.as_mut().reset(Instant::now() + TICK),
                     false => break false,
                 },
-                () = &mut last_call, if open => {
+                () = &mut drain, if open => {
                     open = false;
                     connection.as_mut().graceful_shutdown();
                 }
@@ -141,12 +141,12 @@ impl Drop for Busy {
     }
 }
 
-struct Answer {
+struct BusyBody {
     body: Body,
     _busy: Busy,
 }
 
-impl hyper::body::Body for Answer {
+impl hyper::body::Body for BusyBody {
     type Data = Bytes;
     type Error = <Body as hyper::body::Body>::Error;
 

@@ -3,7 +3,6 @@
 //! The caller's runtime accepts connections and runs what is in the background. Each worker is a
 //! runtime of its own on one thread, so a call and its upstream connection never change cores.
 
-mod admin;
 mod connection;
 mod cors;
 mod documents;
@@ -11,16 +10,15 @@ pub mod forwarded;
 mod listener;
 mod page;
 mod routes;
-mod state;
 
 use std::io;
 use std::net::SocketAddr;
 use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use listener::{Listener, Workers};
-use state::State;
 use tokio::signal::unix::{Signal, SignalKind, signal};
 use tokio::sync::watch;
 use tokio::time::{sleep, timeout};
@@ -43,6 +41,15 @@ pub struct Server {
     public: Listener,
     workers: Workers,
     stop_signals: [Signal; 2],
+}
+
+/// What the listeners and their connections share.
+struct State {
+    gateway: Arc<Gateway>,
+    /// Set by SIGTERM: unready, and no connection is kept alive.
+    draining: AtomicBool,
+    /// Turns true when no new request is taken.
+    closing: watch::Sender<bool>,
 }
 
 impl Server {

@@ -1,5 +1,8 @@
-//! Which path leads where on the public listener.
+//! Which path leads where, on the public listener and on the admin one.
 
+use super::documents::{TEXT, document};
+use crate::base::telemetry::METRICS;
+use prometheus::IntGaugeVec;
 use std::net::IpAddr;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
@@ -11,7 +14,7 @@ use hyper::body::{Body as _, Incoming};
 use super::{State, cors, documents, forwarded, page};
 use crate::gateway::{self, Body, Inbound};
 
-pub(super) async fn answer(state: &State, request: Request<Incoming>, peer: IpAddr) -> Response<Body> {
+pub(super) async fn public(state: &State, request: Request<Incoming>, peer: IpAddr) -> Response<Body> {
     let (head, body) = request.into_parts();
     let mut unread = !body.is_end_stream();
     let mut response = if let Some(entry) = state.gateway.enter(head.uri.path()) {
@@ -45,4 +48,32 @@ pub(super) async fn answer(state: &State, request: Request<Incoming>, peer: IpAd
         response.headers_mut().insert(CONNECTION, HeaderValue::from_static("close"));
     }
     response
+}
+
+/// Probes and metrics.
+pub(super) fn admin<B>(state: &State, request: &Request<B>) -> Response<Body> {
+    let site = state.gateway.site();
+    let unready = match state.draining.load(Relaxed) {
+        true => Some("draining\n"),
+        false => (!site.keyrings.are_ready()).then_some("waiting for a provider's keys\n"),
+    };
+    match (request.uri().path(), unready) {
+        ("/readyz", Some(why)) => document(StatusCode::SERVICE_UNAVAILABLE, TEXT, why),
+        ("/healthz" | "/readyz", _) => document(StatusCode::OK, TEXT, "ok\n"),
+        ("/metrics", _) => {
+            let set = |gauge: &IntGaugeVec, value: usize| {
+                gauge.with_label_values::<&str>(&[]).set(value.try_into().unwrap_or(i64::MAX));
+            };
+            site.keyrings.report_ages();
+            set(&METRICS.ready, unready.is_none().into());
+            set(&METRICS.buffered, state.gateway.buffered());
+            set(&METRICS.buffer_limit, site.config.server.max_buffered);
+            match site.limiter.is_sharing() {
+                Some(is_up) => set(&METRICS.redis_up, is_up.into()),
+                None => METRICS.redis_up.reset(),
+            }
+            document(StatusCode::OK, "text/plain; version=0.0.4; charset=utf-8", METRICS.render())
+        }
+        _ => documents::error(StatusCode::NOT_FOUND),
+    }
 }

@@ -1,11 +1,14 @@
 //! Prometheus metrics.
 
+use aws_lc_rs::digest::{SHA256, digest};
+use rustix::process::Signal;
 use serde_json::json;
 
 use super::rig::*;
 use crate::support::client::{call, rpc};
 use crate::support::eventually;
 use crate::support::mock::respond;
+use crate::support::stack::Plan;
 
 const CALLS: &str = "doorward_calls_total";
 
@@ -85,4 +88,41 @@ async fn each_listener_serves_only_its_own_paths() {
     assert_eq!(rig.gateway.admin_get("/mcp").bearer(&rig.alice).send().await.status, 404);
     let metrics = rig.gateway.admin_get("/metrics").send().await;
     assert!(metrics.header("content-type").unwrap().starts_with("text/plain; version=0.0.4"));
+}
+
+#[tokio::test]
+async fn gauges_say_which_config_and_build_run_and_whether_the_last_reload_worked() {
+    const SUCCESSFUL: &str = "doorward_config_last_reload_successful";
+    let rig = Rig::start("").await;
+    let hash_of_file = || -> String {
+        let bytes = std::fs::read(rig.gateway.setup.path("config.toml")).unwrap();
+        digest(&SHA256, &bytes).as_ref().iter().map(|byte| format!("{byte:02x}")).collect()
+    };
+    let assert_serves = async |hash: &str| {
+        assert_eq!(rig.metric("doorward_config_info", &[("hash", hash)]).await, 1.0);
+        assert_eq!(rig.metric("doorward_config_info", &[]).await, 1.0);
+    };
+    let first = hash_of_file();
+    assert_serves(&first).await;
+    assert_eq!(rig.metric(SUCCESSFUL, &[]).await, 1.0);
+    assert_eq!(rig.metric("doorward_build_info", &[("version", env!("CARGO_PKG_VERSION"))]).await, 1.0);
+    assert_eq!(rig.metric("doorward_buffer_limit_bytes", &[]).await, f64::from(256 << 20));
+
+    rig.gateway.setup.write_config(&format!("{}rate_limit = '600/mn'", rig.head));
+    rig.gateway.signal(Signal::HUP);
+    rig.metric_becomes(SUCCESSFUL, &[], 0.0).await;
+    assert_serves(&first).await;
+
+    rig.reload("rate_limit = '600/min'").await;
+    assert_eq!(rig.metric(SUCCESSFUL, &[]).await, 1.0);
+    assert_serves(&hash_of_file()).await;
+}
+
+#[tokio::test]
+async fn the_ready_gauge_follows_the_probe() {
+    let rig = Rig::of(Plan::new().await.server("drain_delay = '20s'"), "").await;
+    assert_eq!(rig.metric("doorward_ready", &[]).await, 1.0);
+    rig.gateway.signal(Signal::TERM);
+    rig.metric_becomes("doorward_ready", &[], 0.0).await;
+    assert_eq!(rig.gateway.admin_get("/readyz").send().await.status, 503);
 }
