@@ -5,6 +5,7 @@ pub mod cache;
 pub mod clock;
 pub mod crypto;
 pub mod net;
+pub mod problem;
 pub mod secret;
 pub mod spelling;
 pub mod sync;

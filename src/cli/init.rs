@@ -126,7 +126,8 @@ pub fn run(options: &Options) -> Result<(), Error> {
     let load = |text: &str| super::load::once(Source::from_text(path, text).draft());
     if let Some(api) = api {
         let trial = load(&format!("{text}\n{}", api.table_of(&options.operations)))?;
-        let left_out = trial.warnings.iter().filter(|it| it.to_string().contains(" is left out: "));
+        // Why an operation cannot be served. The config that is written names none of those.
+        let left_out = trial.warnings.iter().filter(|found| found.key().last().is_some_and(|key| key == "operations"));
         left_out.for_each(output::warning);
         text += &format!("\n{}", api.table_like(&trial.config).map_err(Error::wrong)?);
     }

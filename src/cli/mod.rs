@@ -109,6 +109,7 @@ pub fn main() -> ExitCode {
         Err(Error::Failed(message)) => (1, vec![message]),
         Err(Error::Reported) => (1, Vec::new()),
         Err(Error::Wrong(messages)) => (2, messages),
+        Err(Error::Config(errors)) => (2, errors.iter().map(ToString::to_string).collect()),
     };
     messages.iter().for_each(output::error);
     ExitCode::from(status)

@@ -21,6 +21,8 @@ pub enum Error {
     Reported,
     /// Status 2: wrong usage or config.
     Wrong(Vec<String>),
+    /// Status 2: a config that does not load.
+    Config(Vec<config::Diagnostic>),
 }
 
 impl Error {
@@ -31,7 +33,7 @@ impl Error {
 
 impl From<config::Invalid> for Error {
     fn from(invalid: config::Invalid) -> Self {
-        Self::Wrong(invalid.errors.iter().map(ToString::to_string).collect())
+        Self::Config(invalid.errors)
     }
 }
 

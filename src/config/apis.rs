@@ -100,7 +100,7 @@ impl Apis {
             (apis.tools.len(), apis.tools.values().map(|it| it.tool.listing.to_string().len()).sum::<usize>());
         if count > LONG_LIST || size > LARGE_LIST {
             let list = format!("{count} tools in {} KiB", size / 1024);
-            key.warn(format!("a list of {list} is too long for a model; choose fewer operations, or offer toolsets"));
+            key.warn(format!("a list of {list} is too long for a model"), "choose fewer operations, or offer toolsets");
         }
         apis
     }
@@ -110,13 +110,8 @@ impl Apis {
         self.all.iter().any(|api| api.base.is_err())
     }
 
-    /// Of something that a document may have brought about.
-    pub fn complain(&self, key: &Cursor, why: impl Into<String>) {
-        if self.are_fetched { key.warn(why) } else { key.error(why) }
-    }
-
     fn add(&mut self, api: &str, table: &Table<'_>, compiled: &Compiled) {
-        compiled.warnings.iter().for_each(|warning| table.key.at("operations").warn(warning));
+        compiled.warnings.iter().for_each(|warning| table.key.at("operations").warn(warning, ""));
         for openapi::Tool { name, listing, input, operation_id, unprefixed_name, tags, route, scopes } in
             compiled.tools.iter().cloned()
         {
@@ -132,8 +127,8 @@ impl Apis {
             }));
             let tool = LocalTool { listing, input, output: None, kind };
             if self.tools.remove(&name).is_some() || self.contested.contains(&name) {
-                let why = format!("another API has a tool named {name} too, so neither is served; give one a prefix");
-                self.complain(&table.key, why);
+                let why = format!("another API has a tool named {name} too, so neither is served");
+                table.key.error_unless(self.are_fetched, why, "give one a prefix");
                 self.contested.insert(name);
             } else {
                 self.tools.insert(name, ApiTool { tool, scopes });
@@ -208,10 +203,10 @@ impl<'a> Table<'a> {
         next.text = self.in_use.text.clone().filter(|_| is_in_use);
         let Some(text) = &next.text else {
             let outlook = "its tools are missing until it can be read, which `serve` goes on trying";
-            self.key.at("openapi").warn(format!("{why}; {outlook}"));
+            self.key.at("openapi").warn(&why, outlook);
             return Err(why);
         };
-        self.key.at("openapi").warn(format!("{why}; the last good copy goes on"));
+        self.key.at("openapi").warn(why, "the last good copy goes on");
         build(text).map_err(|errors| self.report(errors))
     }
 

@@ -1,13 +1,14 @@
 //! A position in the config. Through it a check reports problems and reads what the config refers to.
 
+use crate::base::problem::Problem;
 use std::cell::{RefCell, RefMut};
 use std::fmt;
 use std::path::{Path, PathBuf};
 use std::rc::Rc;
 
 use super::api_document::{CompiledApis, DocumentRequest};
+use super::diagnostic::{Diagnostic, Key, is_plain_name};
 use super::layers::Layers;
-use super::problem::{Key, Problem, is_plain_name};
 use super::source::{Source, Stamps};
 use super::values::SecretSource;
 use crate::base::net::{HttpUrl, is_private_channel};
@@ -32,8 +33,8 @@ pub struct Checker {
 /// What a load yields beside the config.
 #[derive(Default)]
 pub struct Findings {
-    pub errors: Vec<Problem>,
-    pub warnings: Vec<Problem>,
+    pub errors: Vec<Diagnostic>,
+    pub warnings: Vec<Diagnostic>,
     pub files: Stamps,
     pub wanted: Vec<DocumentRequest>,
     pub apis: CompiledApis,
@@ -75,12 +76,18 @@ impl Cursor {
 
     pub fn error(&self, message: impl Into<String>) {
         if !self.follows_from_skipped() {
-            self.findings().errors.push(self.problem(message.into()));
+            self.findings().errors.push(self.diagnostic(Problem::new(message, "")));
         }
     }
 
-    pub fn warn(&self, message: impl Into<String>) {
-        self.findings().warnings.push(self.problem(message.into()));
+    /// `doctor` shows the `fix` on a line of its own. It may be empty.
+    pub fn warn(&self, what: impl Into<String>, fix: impl Into<String>) {
+        self.findings().warnings.push(self.diagnostic(Problem::new(what, fix)));
+    }
+
+    /// An error, or if `is_tolerated` a warning.
+    pub fn error_unless(&self, is_tolerated: bool, what: impl Into<String>, fix: impl Into<String>) {
+        if is_tolerated { self.warn(what, fix) } else { self.error(Problem::new(what, fix).to_string()) }
     }
 
     /// Reports an error in place of a value.
@@ -156,8 +163,8 @@ impl Cursor {
         self.checker.skipped.iter().any(|skipped| skipped.is_within(&self.key) || self.key.is_within(skipped))
     }
 
-    fn problem(&self, message: String) -> Problem {
-        Problem::new(&self.source().path, self.checker.layers.place_of(&self.key), self.key.clone(), message)
+    fn diagnostic(&self, problem: Problem) -> Diagnostic {
+        Diagnostic::new(&self.source().path, self.checker.layers.place_of(&self.key), self.key.clone(), problem)
     }
 }
 

@@ -47,7 +47,7 @@ pub(super) fn check_all(
                 if let Some(other) = earlier.filter(|other| *other != name) {
                     let both =
                         format!("endpoint {other} accepts the audience {audience:?} too, so one token opens both");
-                    key.at("audiences").warn(both);
+                    key.at("audiences").warn(both, "");
                 }
             }
         }
@@ -67,7 +67,7 @@ fn check(
     let path = path(file.path.as_deref().unwrap_or(format::PATH), &key.at("path"));
     if !path.is_empty() && server.prefix.ends_with(&path) {
         let doubled = format!("public_url already ends in {path}, so clients must type {}{path}", server.public_url());
-        key.at("path").warn(doubled);
+        key.at("path").warn(doubled, "");
     }
     let resource = server.public_url() + &path;
     let written = audiences(file.audiences.take(), &key.at("audiences"));

@@ -1,6 +1,6 @@
 //! `token_exchange`: where a token for the backend comes from, and where it goes.
 
-use super::problem::is_plain_name;
+use super::diagnostic::is_plain_name;
 use http::HeaderName;
 
 use super::Cursor;
@@ -110,7 +110,7 @@ fn warn_of_unused(file: &format::TokenExchange, key: &Cursor) {
     ];
     for (name, is_written, grants) in keys {
         if is_written && !grants.contains(&file.grant) {
-            key.at(name).warn("this `grant` has no use for it; remove it, or choose another grant");
+            key.at(name).warn("this `grant` has no use for it", "remove it, or choose another grant");
         }
     }
 }

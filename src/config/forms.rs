@@ -9,9 +9,9 @@ use figment::value::{Dict, Num, Value};
 use serde_json::{Map, Value as Schema};
 
 use super::choice;
+use super::diagnostic::Key;
 use super::layers::Layers;
 use super::mistake::Mistake;
-use super::problem::Key;
 use super::schema::strict_schema;
 
 static SCHEMA: LazyLock<Schema> = LazyLock::new(strict_schema);

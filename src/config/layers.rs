@@ -6,7 +6,7 @@ use figment::Figment;
 use figment::providers::Serialized;
 use figment::value::{Dict, Empty, Value};
 
-use super::problem::{Key, Place};
+use super::diagnostic::{Key, Place};
 use super::syntax::{self, Places, SyntaxError};
 
 pub struct Layers {

@@ -4,7 +4,7 @@
 use figment::error::{Actual, Kind};
 
 use super::choice;
-use super::problem::Key;
+use super::diagnostic::Key;
 use super::schema::homes_of;
 use crate::base::spelling::{nearest, suggestion};
 

@@ -11,6 +11,7 @@ mod assets;
 mod choice;
 mod credentials;
 mod cursor;
+mod diagnostic;
 mod endpoint;
 mod exchange;
 mod format;
@@ -19,7 +20,6 @@ mod forwarding;
 mod layers;
 mod local_tool;
 mod mistake;
-mod problem;
 mod program;
 mod provider;
 mod reading;
@@ -48,7 +48,7 @@ use crate::base::crypto::{digest, hex};
 use crate::gateway::{Config, ServerSettings};
 
 pub use api_document::{CompiledApis, DocumentRequest, document_in_file, fetched_document};
-pub use problem::{Invalid, Problem};
+pub use diagnostic::{Diagnostic, Invalid};
 pub use schema::json_schema;
 #[cfg(feature = "demo")]
 pub use source::Trial;
@@ -58,7 +58,7 @@ pub use template::{preset_value, with_scheme};
 /// A config that can be served, and what was noticed on the way.
 pub struct Loaded {
     pub config: Config,
-    pub warnings: Vec<Problem>,
+    pub warnings: Vec<Diagnostic>,
     /// The SHA-256 of the config file's bytes, in hex.
     pub hash: String,
     /// Every file that went into it.
@@ -83,8 +83,8 @@ pub fn load(source: &Source) -> Result<Loaded, Invalid> {
     };
     let config = file.and_then(|file| check(file, &root));
     let Findings { mut errors, mut warnings, files, wanted, apis } = std::mem::take(&mut *root.findings());
-    errors.sort_by_key(|problem| problem.line);
-    warnings.sort_by_key(|problem| problem.line);
+    errors.sort_by_key(|found| found.line);
+    warnings.sort_by_key(|found| found.line);
     match config.zip(bytes) {
         Some((config, bytes)) if errors.is_empty() => {
             Ok(Loaded { config, warnings, hash: hex(&digest(&bytes)), files, wanted, apis })
@@ -107,7 +107,7 @@ fn check(file: format::File, root: &Cursor) -> Option<Config> {
 fn revoked(file: format::Revoked, key: &Cursor) -> Revoked {
     let set = |name: &str, entries: Vec<String>| {
         if entries.iter().any(|entry| entry.contains(',')) {
-            key.at(name).warn(r#"an entry holds a comma and counts as one; several are written ["a", "b"]"#);
+            key.at(name).warn("an entry holds a comma and counts as one", r#"several are written ["a", "b"]"#);
         }
         entries.iter().flat_map(|entry| spellings(entry.trim())).collect()
     };

@@ -53,9 +53,9 @@ impl Recipe {
             }
             // The text is not quoted, since it may be a secret.
             if has_near_placeholder(text) {
-                let why = "holds something like {user}, which is passed as written, the same for every caller; only \
-                           {user} is replaced";
-                key.warn(why);
+                let why = "holds something like {user}, which is passed as written, the same for every caller";
+                let fix = "only {user} is replaced";
+                key.warn(why, fix);
             }
         }
     }
@@ -67,16 +67,16 @@ impl Recipe {
         if is_per_user || is_runnable(name, path) {
             return;
         }
-        let why = if self.arguments.is_empty() && name.contains(' ') {
-            r#"is not split into words, since no shell runs it; write a list, as ["npx", "-y", "NAME"]"#.to_owned()
+        let (why, fix) = if self.arguments.is_empty() && name.contains(' ') {
+            ("is not split into words, since no shell runs it".to_owned(), r#"write a list, as ["npx", "-y", "NAME"]"#)
         } else if !name.contains('/') {
-            format!("the program {name:?} is not found in PATH; install it, or write its path")
+            (format!("the program {name:?} is not found in PATH"), "install it, or write its path")
         } else if Path::new(name).is_file() {
-            format!("{name} cannot be executed; run chmod +x on it, or put its interpreter first")
+            (format!("{name} cannot be executed"), "run chmod +x on it, or put its interpreter first")
         } else {
-            format!("the program {name} is not found; a relative path starts at the config file")
+            (format!("the program {name} is not found"), "a relative path starts at the config file")
         };
-        if key.source().is_draft { key.warn(why) } else { key.error(why) }
+        key.error_unless(key.source().is_draft, why, fix);
     }
 
     fn check_folder(&self, key: &Cursor) {
@@ -87,19 +87,18 @@ impl Recipe {
                 key.at("cwd").error(format!("{cwd} is no folder; create it, or put {{user}} in its name"));
             }
             Some(cwd) if lies_within(&config_folder, Path::new(cwd)) => {
-                let why = "contains the config, which a server that reads its folder would hand to its callers; \
-                           choose another folder";
-                key.at("cwd").warn(why);
+                let why = "contains the config, which a server that reads its folder would hand to its \
+                           callers";
+                let fix = "choose another folder";
+                key.at("cwd").warn(why, fix);
             }
             Some(_) => {}
             None => {
                 let is_beside_config = |it: &&String| Path::new(it).is_relative() && config_folder.join(it).is_file();
                 if let Some(argument) = self.arguments.iter().find(is_beside_config) {
-                    let why = format!(
-                        "{argument:?} is passed as written, and the program starts in an empty folder; write the \
-                         file's whole path"
-                    );
-                    key.at("command").warn(why);
+                    let why = format!("{argument:?} is passed as written, and the program starts in an empty folder");
+                    let fix = "write the file's whole path";
+                    key.at("command").warn(why, fix);
                 }
             }
         }
@@ -116,10 +115,11 @@ impl Recipe {
             let value = argument.split_once('=').map(|(_, value)| value);
             if [argument.as_str()].into_iter().chain(value).filter_map(|it| self.place_of(it)).any(holds_config) {
                 let why = format!(
-                    "{argument:?} names a folder that contains the config, which a server that reads it would hand \
-                     to its callers; choose another folder"
+                    "{argument:?} names a folder that contains the config, which a server that reads \
+                           it would hand to its callers"
                 );
-                key.warn(why);
+                let fix = "choose another folder";
+                key.warn(why, fix);
             }
         }
     }

@@ -55,9 +55,10 @@ fn check(name: &str, mut file: format::Provider, key: &Cursor) -> Option<Provide
         key.at("algorithms").error("must name at least one; leave it out for all");
     }
     if kind == Kind::Entra && file.scope_prefix.is_none() && authorization_server.is_some() {
-        let why = "Entra is reported to refuse api:// scopes beside the `resource` that hosts send (AADSTS9010010); \
-                   add the endpoint's URL as an Application ID URI, and set this to that URL and a slash";
-        key.at("scope_prefix").warn(why);
+        let why = "Entra is reported to refuse api:// scopes beside the `resource` that hosts send \
+                   (AADSTS9010010)";
+        let fix = "add the endpoint's URL as an Application ID URI, and set this to that URL and a slash";
+        key.at("scope_prefix").warn(why, fix);
     }
     let scope_prefix = file.scope_prefix.take().or_else(|| template.fill(preset.scope_prefix?));
     let scope_prefix = scope_prefix.unwrap_or_default();
@@ -147,10 +148,11 @@ fn audience_claim(file: Option<String>, key: &Cursor) -> String {
         key.error("must name a claim, since the check cannot be turned off");
     } else if !NAMES_A_PARTY.contains(&claim.as_str()) {
         let why = format!(
-            "`{claim}` names neither a resource nor a client, so it turns the audience check off: the provider's \
-             tokens for other apps may pass here; use `aud` or `client_id` if its tokens have one"
+            "`{claim}` names neither a resource nor a client, so it turns the audience check off: the \
+                   provider's tokens for other apps may pass here"
         );
-        key.warn(why);
+        let fix = "use `aud` or `client_id` if its tokens have one";
+        key.warn(why, fix);
     }
     claim
 }

@@ -1,6 +1,7 @@
 //! Reads the file and the environment into the types of `format`. figment stops at the first value that it
 //! cannot read, so that value is left out and reading starts over, until every mistake is known.
 
+use crate::base::problem::Problem;
 use std::collections::BTreeSet;
 use std::io::ErrorKind;
 
@@ -9,11 +10,11 @@ use figment::value::Value;
 
 use super::choice;
 use super::cursor::Checker;
+use super::diagnostic::{Diagnostic, Key, Place};
 use super::format::File;
 use super::forms::Forms;
 use super::layers::Layers;
 use super::mistake::{Mistake, misreading};
-use super::problem::{Key, Place, Problem};
 use super::source::{ENV_PREFIX, Source, decode};
 
 const MAX_MISTAKES: usize = 100;
@@ -63,8 +64,9 @@ impl Checker {
             if let Some(path) = name.strip_prefix(ENV_PREFIX) {
                 self.layers.add_variable(path, value, &place);
             } else if name.strip_prefix("DOORWARD_").is_some_and(is_near_override) {
-                let why = "is ignored; two underscores come before each part, as in DOORWARD__SERVER__LISTEN";
-                let warning = Problem::new(&self.source.path, place, Key::default(), why.to_owned());
+                let why =
+                    Problem::new("is ignored", "two underscores come before each part, as in DOORWARD__SERVER__LISTEN");
+                let warning = Diagnostic::new(&self.source.path, place, Key::default(), why);
                 self.findings.get_mut().warnings.push(warning);
             }
         }
@@ -88,7 +90,7 @@ impl Checker {
     }
 
     fn error(&mut self, place: Place, key: Key, message: String) {
-        self.findings.get_mut().errors.push(Problem::new(&self.source.path, place, key, message));
+        self.findings.get_mut().errors.push(Diagnostic::new(&self.source.path, place, key, Problem::new(message, "")));
     }
 }
 

@@ -101,7 +101,7 @@ impl Rules {
             None => uri::canonical(pattern),
         };
         if let Err(why) = uri::ResourceUri::parse(pattern) {
-            key.warn(format!("matches nothing, since no call can name it: {why}"));
+            key.warn(format!("matches nothing, since no call can name it: {why}"), "");
         }
         self.resources.insert(pattern, rule.clone());
         self.spelled_resources.add(pattern, &canonical);
@@ -116,7 +116,7 @@ impl Rules {
         let rule = Rule { arguments, ..self.rule(file, key) };
         let is_open = rule.access.as_ref().is_some_and(|access| access.schemes().contains(&Scheme::NoAuth));
         if is_open && rule.arguments.claims().next().is_some() {
-            key.warn("has noauth, but an argument comes from a claim, so callers must sign in all the same");
+            key.warn("has noauth, but an argument comes from a claim, so callers must sign in all the same", "");
         }
         rule
     }
@@ -130,7 +130,7 @@ impl Rules {
             _ => key.fail("set only one of scopes, security_schemes and deny"),
         };
         if file.claims.is_some() && access == Some(Access::Schemes(vec![Scheme::NoAuth])) {
-            key.at("claims").warn("has no effect: claims bind oauth2 schemes, and this rule has only noauth");
+            key.at("claims").warn("has no effect: claims bind oauth2 schemes, and this rule has only noauth", "");
         }
         Rule {
             name: key.path()[2..].join("."),

@@ -86,7 +86,7 @@ fn public_url(text: Option<&str>, key: &Cursor) -> Option<Url> {
     if url.query().is_some() || url.fragment().is_some() {
         key.error("must have no query and no fragment");
     } else if !net::is_private_channel(&url) {
-        key.warn("is plain HTTP; ChatGPT and Claude connect only to https");
+        key.warn("is plain HTTP", "ChatGPT and Claude connect only to https");
     }
     Some(url)
 }

@@ -6,7 +6,7 @@ use std::collections::BTreeMap;
 use figment::value::{Dict, Value};
 use toml::de::{DeTable, DeValue};
 
-use super::problem::{Key, Place};
+use super::diagnostic::{Key, Place};
 
 const MAX_ERRORS: usize = 20;
 

@@ -64,7 +64,7 @@ fn subject_claims(file: Option<Vec<String>>, kind: Kind, key: &Cursor) -> Vec<St
     } else if claims.is_empty() || claims.iter().any(|claim| claim.trim().is_empty()) {
         key.error(r#"must name a claim, as "username", or several, as ["sub", "client_id"]"#);
     } else if claims.iter().any(|claim| ["iss", "aud", "tid", "scope", "scp"].contains(&claim.as_str())) {
-        key.warn("many users share this claim, and would be one caller; name one that tells them apart");
+        key.warn("many users share this claim, and would be one caller", "name one that tells them apart");
     }
     claims
 }

@@ -67,13 +67,17 @@ fn adjust_operation(name: &str, file: &mut format::Tool, apis: &mut Apis, key: &
     match apis.tools.get_mut(name).map(|it| &mut it.tool.kind) {
         Some(_) if is_own => {
             apis.tools.remove(name);
-            apis.complain(key, "hides an API's tool of this name; rename this one, or give the API a prefix");
+            key.error_unless(
+                apis.are_fetched,
+                "hides an API's tool of this name",
+                "rename this one, or give the API a prefix",
+            );
         }
         Some(ToolKind::Handler(handler)) => handler.route.allow_slashes = file.allow_slashes.take() == Some(true),
         None if may_come && !is_own => file.allow_slashes = None,
         None if apis.are_fetched && !is_own && file.allow_slashes.is_some() => {
             file.allow_slashes = None;
-            key.at("allow_slashes").warn("has no effect: no API has a tool of this name");
+            key.at("allow_slashes").warn("has no effect: no API has a tool of this name", "");
         }
         _ => {}
     }
@@ -88,7 +92,7 @@ fn guard(name: &str, tool: &mut LocalTool, rules: &mut Rules, key: &Cursor) {
         let is_closed = handler.api.is_some() || tool.listing["inputSchema"]["additionalProperties"] == false;
         for argument in handler.route.guarded.iter().filter(|it| is_closed && inputs.path_of(it).is_none()) {
             let fix = if known.is_empty() { "it has none".to_owned() } else { suggestion(argument, &known) };
-            key.warn(format!("its rule names `{argument}`, which is none of its arguments; {fix}"));
+            key.warn(format!("its rule names `{argument}`, which is none of its arguments"), fix);
         }
     }
     rules.local_inputs.insert(name.to_owned(), inputs);

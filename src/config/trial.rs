@@ -28,7 +28,7 @@ pub fn apply(trial: &Trial, mut file: File, root: &Cursor) -> File {
         endpoint.allowed_networks = None;
         if endpoint.token_exchange.take().is_some() {
             let key = root.at("endpoints").at(name).at("token_exchange");
-            key.warn("is left out, since your provider would not trade the demo's tokens");
+            key.warn("is left out, since your provider would not trade the demo's tokens", "");
         }
     }
     file

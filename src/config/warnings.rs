@@ -31,13 +31,14 @@ fn unsent_headers(endpoint: &Endpoint, key: &Cursor) {
     let keys =
         [("assertion", credentials.assertion.is_some()), ("forward_claims", !credentials.forward_claims.is_empty())];
     for (name, _) in keys.into_iter().filter(|(_, is_set)| *is_set) {
-        let why = "goes into headers, and a program gets none; it finds its caller in DOORWARD_SUBJECT";
-        key.at(name).warn(why);
+        let why = "goes into headers, and a program gets none";
+        let fix = "it finds its caller in DOORWARD_SUBJECT";
+        key.at(name).warn(why, fix);
     }
     let forwarding = &endpoint.backends.forwarding;
     let keys = [("forward_headers", !forwarding.headers.is_empty()), ("forward_query", !forwarding.query.is_empty())];
     for (name, _) in keys.into_iter().filter(|(_, is_set)| *is_set) {
-        key.at(name).warn("does nothing, since a program gets no HTTP; remove it");
+        key.at(name).warn("does nothing, since a program gets no HTTP", "remove it");
     }
 }
 
@@ -50,22 +51,23 @@ fn changing_headers(endpoint: &Endpoint, key: &Cursor) {
     let is_listed = is_remote && rules.declared_schemes && rules.default.access != Some(Access::Deny);
     if let Some(name) = endpoint.backends.forwarding.headers.iter().find(changes).filter(|_| is_listed) {
         let why = format!(
-            "{name} seems to change with each request, and each new value has the upstream's tools listed again; \
-             remove it, or set upstream.declared_schemes = false and write the rules here"
+            "{name} seems to change with each request, and each new value has the upstream's tools \
+                   listed again"
         );
-        key.at("forward_headers").warn(why);
+        let fix = "remove it, or set upstream.declared_schemes = false and write the rules here";
+        key.at("forward_headers").warn(why, fix);
     }
 }
 
 fn providers(endpoint: &Endpoint, key: &Cursor) {
     if !endpoint.auth.offers_sign_in() {
-        let why = "advertises no authorization server, so ChatGPT and Claude cannot sign in; only callers that bring \
-                   their own token get in";
-        key.warn(why);
+        let why = "advertises no authorization server, so ChatGPT and Claude cannot sign in";
+        let fix = "only callers that bring their own token get in";
+        key.warn(why, fix);
     }
     for provider in endpoint.auth.advertised().skip(1).filter(|provider| provider.amendments.is_some()) {
-        let why = format!("only the first provider's metadata is amended; put {} first", provider.name);
-        key.at("providers").warn(why);
+        key.at("providers")
+            .warn("only the first provider's metadata is amended", format!("put {} first", provider.name));
     }
     let rules = &endpoint.auth.rules;
     let named: BTreeSet<_> =
@@ -80,7 +82,7 @@ fn providers(endpoint: &Endpoint, key: &Cursor) {
             let cause = if preset.has_scopes { "custom_scopes is false" } else { "they have no scopes" };
             let (name, lacking) = (&provider.name, lacking.join(", "));
             let fix = "use a `claims` rule, or point the provider's `scope_claims` at a claim that holds them";
-            key.warn(format!("rules name {lacking}, which tokens of provider {name} cannot carry ({cause}); {fix}"));
+            key.warn(format!("rules name {lacking}, which tokens of provider {name} cannot carry ({cause})"), fix);
         }
     }
 }
@@ -94,11 +96,10 @@ fn shared_audiences(endpoint: &Endpoint, key: &Cursor) {
     for accepted in &endpoint.auth.providers {
         if let Some(audience) = accepted.audiences.iter().find(is_shared) {
             let why = format!(
-                "provider {} puts {audience:?} in its tokens for other apps too, so this turns the audience check off; \
-                 have it name the endpoint's URL",
+                "provider {} puts {audience:?} in its tokens for other apps too, so this turns the audience check off",
                 accepted.provider.name
             );
-            key.at("audiences").warn(why);
+            key.at("audiences").warn(why, "have it name the endpoint's URL");
         }
     }
 }
@@ -110,12 +111,11 @@ fn shared_subjects(endpoint: &Endpoint, key: &Cursor) {
     let by_subject = endpoint.auth.rules.all().find(|rule| rule.arguments.claims().any(|claim| claim == "sub"));
     if let Some(rule) = by_subject.filter(|_| issuers.len() > 1) {
         let why = format!(
-            "{} takes an argument from `sub`, so users of two providers who have the same id reach the same data; \
-             give each provider its own endpoint, or set a second argument from `iss`",
+            "{} takes an argument from `sub`, so users of two providers who have the same id reach the same data",
             rule.name
         );
         if !rule.arguments.claims().any(|claim| claim == "iss") {
-            key.at("providers").warn(why);
+            key.at("providers").warn(why, "give each provider its own endpoint, or set a second argument from `iss`");
         }
     }
 }
@@ -135,27 +135,25 @@ fn idle_rules(endpoint: &Endpoint, key: &Cursor) {
                 && !rule.arguments.is_written();
             // What it says of an API's tool counts only once the document has been read.
             let may_have_more = endpoint.backends.tools.contains_key(&name) || !endpoint.backends.knows_its_apis();
-            let why = if name == "default" {
-                "is a rule for the one name \"default\"; for the default rule, move it up, to \
-                 just under [endpoints.NAME]"
+            let matches_nothing = table == "tools" && knows_all_tools && !local.contains(&rule.name);
+            let key = key.at(table).at(&name);
+            if name == "default" {
+                let fix = "for the default rule, move it up, to just under [endpoints.NAME]";
+                key.warn("is a rule for the one name \"default\"", fix);
             } else if is_regex && table != "resources" {
-                "is read as one name, not as a list or a regular expression; write a rule for each name or \"prefix*\""
+                let fix = "write a rule for each name or \"prefix*\"";
+                key.warn("is read as one name, not as a list or a regular expression", fix);
             } else if is_empty && !(table == "tools" && may_have_more) {
-                "sets nothing; write scopes = [] for any valid token"
-            } else if table == "tools"
-                && knows_all_tools
-                && !local.contains(&rule.name)
-                && !endpoint.backends.apis.is_empty()
-            {
+                key.warn("sets nothing", "write scopes = [] for any valid token");
+            } else if matches_nothing && !endpoint.backends.apis.is_empty() {
                 let near = nearest(&name, rules.local_tools.iter().map(String::as_str));
-                let fix = near.map_or("`doorward check` lists them".to_owned(), |it| format!("did you mean `{it}`?"));
-                &format!("matches none of the chosen operations' tools; {fix}")
-            } else if table == "tools" && knows_all_tools && !local.contains(&rule.name) {
-                "matches no tool, since the endpoint has no upstream; set upstream.url, or give it a handler"
-            } else {
-                continue;
-            };
-            key.at(table).at(name).warn(why);
+                let fix =
+                    near.map_or("`doorward check` lists them".to_owned(), |near| format!("did you mean `{near}`?"));
+                key.warn("matches none of the chosen operations' tools", fix);
+            } else if matches_nothing {
+                let fix = "set upstream.url, or give it a handler";
+                key.warn("matches no tool, since the endpoint has no upstream", fix);
+            }
         }
     }
 }
@@ -171,11 +169,9 @@ fn asserted_subjects(endpoints: &[Arc<Endpoint>], root: &Cursor) {
             continue;
         }
         let names: BTreeSet<_> = providers.iter().map(|provider| provider.name.as_str()).collect();
-        let why = format!(
-            "users of {} who have the same id get the same `sub` here; set qualify_subject = true to put the \
-             provider's name before it, or false if one id is one person",
-            Vec::from_iter(names).join(" and ")
-        );
-        root.at("endpoints").at(&endpoint.name).at("assertion").warn(why);
+        let names = Vec::from_iter(names).join(" and ");
+        let why = format!("users of {names} who have the same id get the same `sub` here");
+        let fix = "set qualify_subject = true to put the provider's name before it, or false if one id is one person";
+        root.at("endpoints").at(&endpoint.name).at("assertion").warn(why, fix);
     }
 }

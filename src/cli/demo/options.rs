@@ -7,7 +7,7 @@ use serde_json::{Value, json};
 
 use crate::base::net::HttpUrl;
 use crate::cli::output::Error;
-use crate::config::with_scheme;
+use crate::config::{Diagnostic, with_scheme};
 use crate::protocol::mcp::json::quote;
 
 pub const EXAMPLES: &str = "\
@@ -101,19 +101,17 @@ impl Options {
 }
 
 /// An error in the config that the demo wrote, said of the flag that it came from.
-pub(super) fn of_flag(error: String) -> String {
-    const FLAGS: [(&str, &str); 8] = [
-        ("upstream.url", "--upstream"),
-        ("upstream.headers.", "--header "),
-        ("upstream.command", "COMMAND"),
-        ("upstream.env.", "--env "),
-        ("apis.api.openapi", "--openapi"),
-        ("apis.api.operations", "--operations"),
-        ("apis.api.base_url", "--base-url"),
-        ("apis.api.headers.", "--header "),
-    ];
-    let from_key = error.split_once(": endpoints.main.").map_or("", |(_, rest)| rest);
-    FLAGS.iter().find_map(|(key, flag)| Some(format!("{flag}{}", from_key.strip_prefix(key)?))).unwrap_or(error)
+pub(super) fn of_flag(error: &Diagnostic) -> String {
+    let key: Vec<_> = error.key().iter().skip(2).map(String::as_str).collect();
+    let flag = match key[..] {
+        ["upstream", "url"] => "--upstream".to_owned(),
+        ["upstream", "command"] => "COMMAND".to_owned(),
+        ["upstream", "env", name] => format!("--env {name}"),
+        ["upstream", "headers", name] | ["apis", _, "headers", name] => format!("--header {name}"),
+        ["apis", _, name] => format!("--{}", name.replace('_', "-")),
+        _ => return error.to_string(),
+    };
+    format!("{flag}: {}", error.problem)
 }
 
 fn url(flag: &str, text: &str) -> Result<String, Error> {

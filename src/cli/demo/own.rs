@@ -38,7 +38,7 @@ pub async fn run(stage: Stage, options: &Options) -> Result<(), Error> {
             let (head, endpoint) = (include_str!("own.toml").replace("$ISSUER", &issuer_site.url), options.endpoint()?);
             let config = |listen: SocketAddr| head.replace("$LISTEN", &listen.to_string()) + &endpoint;
             stage.start(|listen| stage.save_config(&config(listen))).await.map_err(|error| match error {
-                Error::Wrong(errors) => Error::Wrong(errors.into_iter().map(of_flag).collect()),
+                Error::Config(errors) => Error::Wrong(errors.iter().map(of_flag).collect()),
                 other => other,
             })?
         }

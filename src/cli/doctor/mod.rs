@@ -36,7 +36,7 @@ use crate::auth::oauth::Resource;
 use crate::backends::stdio;
 use crate::base::net::{Client, HttpUrl, ProxyScope};
 use crate::base::telemetry::clip;
-use crate::config::Problem;
+use crate::config::Diagnostic;
 use crate::gateway::Config;
 
 pub use login::Login;
@@ -50,7 +50,7 @@ pub struct Case<'a> {
     /// `None`: each endpoint of the config.
     pub url: Option<HttpUrl>,
     pub config: Option<&'a Config>,
-    pub warnings: &'a [Problem],
+    pub warnings: &'a [Diagnostic],
     pub token: Option<Saved>,
     pub login: Option<Login>,
     /// Of a client that was registered by hand.
@@ -83,14 +83,16 @@ pub async fn examine(case: Case<'_>, report: &mut Report<'_>) {
 
 impl Doctor<'_, '_> {
     /// The URLs to visit, each with its resource in the config.
-    fn plan(&mut self, url: Option<HttpUrl>, warnings: &[Problem]) -> Vec<(HttpUrl, Option<Resource>)> {
+    fn plan(&mut self, url: Option<HttpUrl>, warnings: &[Diagnostic]) -> Vec<(HttpUrl, Option<Resource>)> {
         let Some(config) = self.config else { return url.into_iter().map(|url| (url, None)).collect() };
         self.report.about("the config");
         self.report.pass("config", "it is valid");
         for warning in warnings {
-            let text = warning.to_string();
-            let (detail, fix) = text.rsplit_once("; ").unwrap_or((&text, "change that key, unless this is meant"));
-            self.report.warn("config", detail, fix);
+            self.report.warn(
+                "config",
+                warning.located(),
+                warning.problem.fix_or("change that key, unless this is meant"),
+            );
         }
         let mut resources = Vec::new();
         for endpoint in &config.endpoints {

@@ -20,7 +20,7 @@ use tokio::io::{AsyncRead, AsyncWrite, AsyncWriteExt, ReadBuf};
 use tokio::net::TcpStream;
 use tokio::time::{Instant, sleep, timeout};
 
-use super::{State, admin, routes};
+use super::{State, routes};
 use crate::base::net::write_joined;
 use crate::gateway::Body;
 

@@ -1,5 +1,6 @@
 //! What is wrong with a config, and where.
 
+use crate::base::problem::Problem;
 use std::fmt;
 use std::path::Path;
 
@@ -20,31 +21,31 @@ pub enum Place {
 }
 
 #[derive(Clone, Debug)]
-pub struct Problem {
+pub struct Diagnostic {
     /// The file and line, or the environment variable.
     pub(super) place: String,
     pub(super) line: usize,
     pub(super) key: Key,
-    pub(super) message: String,
+    pub problem: Problem,
 }
 
 /// A config that cannot be used.
 pub struct Invalid {
-    pub errors: Vec<Problem>,
+    pub errors: Vec<Diagnostic>,
     /// The files whose change may mend it.
     pub files: Stamps,
     /// The documents that it names by URL.
     pub wanted: Vec<DocumentRequest>,
 }
 
-impl Problem {
-    pub(super) fn new(file: &Path, place: Place, key: Key, message: String) -> Self {
+impl Diagnostic {
+    pub(super) fn new(file: &Path, place: Place, key: Key, problem: Problem) -> Self {
         let (place, line) = match place {
             Place::File => (file.display().to_string(), 0),
             Place::Line(line) => (format!("{}:{line}", file.display()), line),
             Place::Variable(name) => (name, usize::MAX),
         };
-        Self { place, line, key, message }
+        Self { place, line, key, problem }
     }
 
     /// The key that it is about, such as `["server", "listen"]`. Empty for the file as a whole.
@@ -52,9 +53,12 @@ impl Problem {
         &self.key.0
     }
 
-    /// What is wrong, without the place and the key.
-    pub fn message(&self) -> &str {
-        &self.message
+    /// The place, the key and what is wrong, without the fix.
+    pub fn located(&self) -> String {
+        match self.key.0.is_empty() {
+            true => format!("{}: {}", self.place, self.problem.what),
+            false => format!("{}: {}: {}", self.place, self.key, self.problem.what),
+        }
     }
 }
 
@@ -94,12 +98,9 @@ impl fmt::Display for Key {
     }
 }
 
-impl fmt::Display for Problem {
+impl fmt::Display for Diagnostic {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match self.key.0.is_empty() {
-            true => write!(f, "{}: {}", self.place, self.message),
-            false => write!(f, "{}: {}: {}", self.place, self.key, self.message),
-        }
+        Problem::new(self.located(), &self.problem.fix).fmt(f)
     }
 }
 
