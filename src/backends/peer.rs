@@ -97,8 +97,8 @@ impl<'a> Peer<'a> {
             self.headers.remove(header::METHOD);
         }
         if self.headers.contains_key(header::SESSION) {
-            let request = self.outgoing(http::Method::DELETE, Bytes::new());
-            let _ = tokio::time::timeout(Client::FETCH_TIMEOUT, self.client.send_following(&request)).await;
+            let request = || self.outgoing(http::Method::DELETE, Bytes::new());
+            let _ = tokio::time::timeout(Client::FETCH_TIMEOUT, self.client.send_following(request, Some)).await;
         }
     }
 
@@ -188,7 +188,8 @@ impl<'a> Peer<'a> {
     }
 
     async fn send(&self, body: String, expect: Expect) -> Result<(Reply, Cookies), BackendError> {
-        let reply = self.client.send_following(&self.outgoing(http::Method::POST, body.into())).await?;
+        let body = Bytes::from(body);
+        let reply = self.client.send_following(|| self.outgoing(http::Method::POST, body.clone()), Some).await?;
         let set = Cookies::set_by(reply.headers(), &self.remote.sticky_cookies);
         Ok((Reply::from_http(reply, expect, &self.room).await?, set))
     }

@@ -64,7 +64,7 @@ fn transport(file: &format::Upstream, credentials: &CredentialSettings, key: &Cu
             let headers = credentials.headers(&file.headers, &key.at("headers"));
             let configured = super::credentials::configured(credentials);
             let sticky_cookies = sticky_cookies(&file.sticky_cookies, &headers, &configured, &key.at("sticky_cookies"));
-            let url = key.at("url").url(url)?.of_upstream();
+            let url = key.at("url").url(url)?;
             Some(Transport::Http(Arc::new(Remote { headers, sticky_cookies, url })))
         }
         (None, Some(_)) => {

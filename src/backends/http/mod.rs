@@ -44,22 +44,25 @@ impl Relay {
         let repeatable = call.messages().iter().all(|message| message.method.repeatable());
         let Remote { url, headers, sticky_cookies } = &self.upstream;
         let url = query::join(url, call.query(), &[])?;
-        let mut request = OutboundRequest::new(method, &url, call.body().clone()).repeatable(repeatable);
         // What is replayed may have been a signed-in caller's.
         let may_resume = permit.acting().is_some();
         let passes = |name: &str| is_protocol(name) || may_resume && name == header::LAST_EVENT_ID;
         let headers = session.map_or(Cow::Borrowed(headers), |it| it.cookies.beside(headers, sticky_cookies));
-        credentials.add_to(&mut request, &headers, passes);
-        // A strict server insists on both, whatever the client takes.
-        request.add(&ACCEPT, &header::JSON_OR_EVENTS);
-        if posts {
-            request.add(&CONTENT_TYPE, &header::JSON);
-        }
-        if let Some(session) = session {
-            request.add(&header::SESSION, &session.id);
-        }
+        let build = || {
+            let mut request = OutboundRequest::new(method.clone(), &url, call.body().clone()).repeatable(repeatable);
+            credentials.add_to(&mut request, &headers, passes);
+            // A strict server insists on both, whatever the client takes.
+            request.add(&ACCEPT, &header::JSON_OR_EVENTS);
+            if posts {
+                request.add(&CONTENT_TYPE, &header::JSON);
+            }
+            if let Some(session) = session {
+                request.add(&header::SESSION, &session.id);
+            }
+            request
+        };
         let exchange = async {
-            let reply = self.client.send_following(&request).await?;
+            let reply = self.client.send_following(build, Some).await?;
             credentials.note_status(reply.status());
             let is_refusal = matches!(reply.status(), StatusCode::UNAUTHORIZED | StatusCode::FORBIDDEN);
             if let Some(failure) = credentials.not_connected().filter(|_| is_refusal) {

@@ -32,16 +32,19 @@ pub async fn send(
     let Request { target, mut headers, body } = request;
     headers.insert(ACCEPT, HeaderValue::from_static("application/json, */*;q=0.5"));
     headers.extend(handler.headers.clone());
-    let method = handler.route.method.clone();
+
     let target = query::join(&target, credentials.query(), &handler.route.closed)?;
-    let mut outgoing = OutboundRequest::new(method, &target, body);
-    credentials.add_to(&mut outgoing, &headers, |_| false);
+    let build = || {
+        let mut outgoing = OutboundRequest::new(handler.route.method.clone(), &target, body.clone()).accept_gzip();
+        credentials.add_to(&mut outgoing, &headers, |_| false);
+        outgoing
+    };
     let steer = |next| match handler.route.redirects() {
         Redirects::OnTheOrigin => Some(next),
         Redirects::ForASlash => target.with_slash_of(&next),
         Redirects::Never => None,
     };
-    let reply = client.send_steering(&outgoing, steer).await?;
+    let reply = client.send_following(build, steer).await?;
     credentials.note_status(reply.status());
     Ok(reply)
 }

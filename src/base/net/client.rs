@@ -3,33 +3,28 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::io;
 use std::sync::atomic::{AtomicU64, Ordering};
-use std::sync::{Arc, LazyLock, Mutex, PoisonError};
+use std::sync::{Arc, LazyLock};
 use std::time::Duration;
 
 use bytes::Bytes;
-use http::header::{ACCEPT, LOCATION, USER_AGENT};
+use http::header::{ACCEPT, HOST, LOCATION, USER_AGENT};
 use http::{HeaderMap, HeaderValue, Method, Response, StatusCode};
 use rustls::pki_types::CertificateDer;
 use tokio::time::timeout;
 
-use super::body::read_body;
-use super::dial;
-use super::download::ResponseBody;
+use super::body::{ResponseBody, exchange, read_body};
 use super::error::NetError;
-use super::hop::Hop;
-use super::lane::{self, HTTP_2, Lane, Needs};
-use super::link::{Carrier, Key, Link};
-use super::outgoing::OutboundRequest;
-use super::pool;
+use super::http1::Http1Connection;
+use super::pool::{self, Key, PooledConnection, Transport};
 use super::proxy::{Proxies, ProxyRoute, ProxyScope};
-use super::socket::Stream;
-use super::target::HttpUrl;
+use super::request::{CONNECT_TIMEOUT, HTTP_2, Options, OutboundRequest};
+use super::reqwest_connection::{self, ReqwestConnection};
+use super::socket::{Stream, connect_tcp, connect_tls};
 use super::tls::Trust;
+use super::url::HttpUrl;
+use crate::base::sync::Locked;
 
 pub const AGENT: HeaderValue = HeaderValue::from_static(concat!("doorward/", env!("CARGO_PKG_VERSION")));
-const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
-/// Within `FETCH_TIMEOUT`, so that a host's second address gets its turn, and the error says what failed.
-const FETCH_CONNECT_TIMEOUT: Duration = Duration::from_secs(4);
 /// Some providers serve their keys only to a client that takes the second type (RFC 7517, section 8.5).
 const DOCUMENTS: HeaderValue = HeaderValue::from_static("application/json, application/jwk-set+json");
 const MAX_VISITED: usize = 256;
@@ -44,9 +39,9 @@ struct Shared {
     trust: Trust,
     scope: ProxyScope,
     /// A URL of each origin that a connection was tried to.
-    visited: Mutex<BTreeMap<Arc<str>, HttpUrl>>,
-    /// The origins of the upstreams that have chosen HTTP/2.
-    http2: Mutex<BTreeSet<Arc<str>>>,
+    visited: Locked<BTreeMap<Arc<str>, HttpUrl>>,
+    /// The origins of the backends that have chosen HTTP/2.
+    http2: Locked<BTreeSet<Arc<str>>>,
 }
 
 impl Client {
@@ -67,12 +62,12 @@ impl Client {
             id,
             trust: Trust::new(extra_roots),
             scope,
-            visited: Mutex::default(),
-            http2: Mutex::default(),
+            visited: Locked::default(),
+            http2: Locked::default(),
         }))
     }
 
-    /// Whether both trust the same roots and go the same ways.
+    /// Whether both trust the same roots and use the proxy for the same URLs.
     pub fn is_like(&self, other: &Self) -> bool {
         self.0.trust.extra == other.0.trust.extra && self.0.scope == other.0.scope
     }
@@ -83,28 +78,46 @@ impl Client {
     }
 
     /// Returns when the head of the reply has come. The caller bounds the wait, and the body.
-    pub async fn send(&self, request: &OutboundRequest<'_>) -> Result<Response<ResponseBody>, NetError> {
-        self.send_to(request.target, request, CONNECT_TIMEOUT).await
+    /// `build` is called a second time only if the request has to be repeated.
+    pub async fn send<'a>(&self, build: impl Fn() -> OutboundRequest<'a>) -> Result<Response<ResponseBody>, NetError> {
+        self.send_following(build, |_| None).await
     }
 
-    /// Like `send`, and follows one 307 or 308 that stays on the origin.
-    pub async fn send_following(&self, request: &OutboundRequest<'_>) -> Result<Response<ResponseBody>, NetError> {
-        self.send_steering(request, Some).await
-    }
-
-    /// Like `send_following`, but `steer` is shown where the redirect leads, and says where to go.
-    pub async fn send_steering(
+    /// Sends a request, and follows one 307 or 308 that stays on the origin. `steer` is shown where
+    /// that leads, and says where to go, if anywhere.
+    pub async fn send_following<'a>(
         &self,
-        request: &OutboundRequest<'_>,
+        build: impl Fn() -> OutboundRequest<'a>,
         steer: impl FnOnce(HttpUrl) -> Option<HttpUrl>,
     ) -> Result<Response<ResponseBody>, NetError> {
-        let reply = self.send(request).await?;
-        if !matches!(reply.status(), StatusCode::TEMPORARY_REDIRECT | StatusCode::PERMANENT_REDIRECT) {
-            return Ok(reply);
-        }
-        match location(&reply).and_then(|to| request.target.redirect(to, request.host.as_ref())).and_then(steer) {
-            Some(target) => Box::pin(self.send_to(&target, request, CONNECT_TIMEOUT)).await,
-            None => Ok(reply),
+        let (mut steer, mut redirected, mut may_reuse) = (Some(steer), None, true);
+        loop {
+            let mut request = build();
+            request.url = redirected.as_ref().unwrap_or(request.url);
+            let (url, options) = (request.url, request.options);
+            let key = Key { client: self.0.id, origin: url.origin(), options };
+            let pooled = if may_reuse { pool::take(key) } else { None };
+            let may_repeat = request.repeatable && pooled.is_some();
+            let connection = match pooled {
+                Some(connection) => connection,
+                // Boxed, so that the state of connecting is no part of every call's future.
+                None => PooledConnection::new(key, Box::pin(self.connect(url, options)).await?),
+            };
+            let reply = match exchange(connection, request).await {
+                Err(NetError::Broken(_)) if may_repeat => {
+                    may_reuse = false;
+                    continue;
+                }
+                outcome => outcome?,
+            };
+            if !matches!(reply.status(), StatusCode::TEMPORARY_REDIRECT | StatusCode::PERMANENT_REDIRECT) {
+                return Ok(reply);
+            }
+            let next = location(&reply).and_then(|to| url.redirect(to, build().headers.get(HOST)));
+            match next.zip(steer.take()).and_then(|(next, steer)| steer(next)) {
+                Some(next) => (redirected, may_reuse) = (Some(next), true),
+                None => return Ok(reply),
+            }
         }
     }
 
@@ -117,10 +130,13 @@ impl Client {
         body: Bytes,
     ) -> Result<Response<Bytes>, NetError> {
         headers.entry(USER_AGENT).or_insert(AGENT);
-        let repeatable = method.is_safe();
-        let request = OutboundRequest::new(method, target, body).with(&headers).repeatable(repeatable);
+        let build = || {
+            let mut request = OutboundRequest::new(method.clone(), target, body.clone()).with(&headers);
+            request.options.is_fetch = true;
+            request.repeatable(method.is_safe()).accept_gzip()
+        };
         let exchange = async {
-            let (head, mut body) = self.send_to(target, &request, FETCH_CONNECT_TIMEOUT).await?.into_parts();
+            let (head, mut body) = self.send(build).await?.into_parts();
             Ok(Response::from_parts(head, read_body(&mut body, Self::FETCH_LIMIT).await?))
         };
         timeout(Self::FETCH_TIMEOUT, exchange).await.map_err(|_| NetError::Timeout(Self::FETCH_TIMEOUT))?
@@ -136,11 +152,10 @@ impl Client {
         }
     }
 
-    /// A reqwest client that goes this one's way to the origin of `target`, for a library that sends by itself.
+    /// A reqwest client with this one's roots and proxy for the origin of `target`, for a library that sends by itself.
     pub fn lend(&self, target: &HttpUrl) -> Result<reqwest::Client, NetError> {
-        let needs = Needs { gzip: true, http1: false, connect_limit: CONNECT_TIMEOUT };
-        let builder = lane::builder(target, needs, self.visit(target), &self.0.trust)?;
-        Ok(builder.redirect(lane::one_redirect_within(target)).build()?)
+        let builder = reqwest_connection::builder(target, Options::default(), self.visit(target), &self.0.trust)?;
+        Ok(builder.gzip(true).redirect(reqwest_connection::one_redirect_within(target)).build()?)
     }
 
     /// Connects to `target`, or to the proxy that it goes through, and sends nothing.
@@ -151,10 +166,10 @@ impl Client {
             _ => Some(target.url()),
         };
         let connected = match first {
-            Some(url) => dial::tcp(url, CONNECT_TIMEOUT).await.map(drop),
+            Some(url) => connect_tcp(url, CONNECT_TIMEOUT).await.map(drop),
             None => Err(NetError::Connect(io::ErrorKind::InvalidInput.into())),
         };
-        connected.map_err(|error| error.noting(route.note().as_deref()))
+        connected.map_err(|error| error.with_note(route.note().as_deref()))
     }
 
     /// Whether the config or the environment speaks of a proxy.
@@ -168,60 +183,40 @@ impl Client {
 
     /// A URL of each origin that it has tried to reach.
     pub fn visited(&self) -> Vec<HttpUrl> {
-        self.0.visited.lock().unwrap_or_else(PoisonError::into_inner).values().cloned().collect()
+        self.0.visited.lock().values().cloned().collect()
     }
 
-    async fn send_to(
-        &self,
-        target: &HttpUrl,
-        request: &OutboundRequest<'_>,
-        connect_limit: Duration,
-    ) -> Result<Response<ResponseBody>, NetError> {
-        let needs = Needs { gzip: !target.is_upstream, http1: request.host.is_some(), connect_limit };
-        let key = Key { client: self.0.id, origin: target.origin.clone(), needs };
-        if let Some(link) = pool::take(&key) {
-            match ResponseBody::start(link, target, request).await {
-                Err(NetError::Broken(_)) if request.repeatable => {}
-                outcome => return outcome,
-            }
-        }
-        // Boxed, so that the state of connecting is no part of every call's future.
-        let carrier = Box::pin(self.open(target, needs)).await?;
-        ResponseBody::start(Link::new(key, carrier), target, request).await
-    }
-
-    async fn open(&self, target: &HttpUrl, needs: Needs) -> Result<Carrier, NetError> {
+    async fn connect(&self, target: &HttpUrl, options: Options) -> Result<Transport, NetError> {
         let route = self.visit(target);
-        if target.is_upstream && !matches!(route, ProxyRoute::Through(_)) {
-            let stream = self.dial_http1(target, needs).await.map_err(|error| error.noting(route.note().as_deref()))?;
-            if let Some(stream) = stream {
-                return Ok(Carrier::Hop(Box::new(Hop::over(stream).await?)));
+        if !options.is_fetch && !matches!(route, ProxyRoute::Through(_)) {
+            let stream = self.connect_http1(target, options).await;
+            if let Some(stream) = stream.map_err(|error| error.with_note(route.note().as_deref()))? {
+                return Ok(Transport::Http1(Box::new(Http1Connection::handshake(stream).await?)));
             }
         }
-        Ok(Carrier::Lane(Lane::new(target, needs, route, &self.0.trust)?))
+        Ok(Transport::Reqwest(ReqwestConnection::new(target, options, route, &self.0.trust)?))
     }
 
     /// `None` if the server chooses HTTP/2, which takes one handshake to learn.
-    async fn dial_http1(&self, target: &HttpUrl, needs: Needs) -> Result<Option<Box<dyn Stream>>, NetError> {
+    async fn connect_http1(&self, target: &HttpUrl, options: Options) -> Result<Option<Box<dyn Stream>>, NetError> {
         if !target.is_https() {
-            return Ok(Some(Box::new(dial::tcp(target.url(), needs.connect_limit).await?)));
+            return Ok(Some(Box::new(connect_tcp(target.url(), CONNECT_TIMEOUT).await?)));
         }
-        let http2 = || self.0.http2.lock().unwrap_or_else(PoisonError::into_inner);
-        if !needs.http1 && http2().contains(&target.origin) {
+        if !options.has_own_host && self.0.http2.lock().contains(&target.origin) {
             return Ok(None);
         }
         let mut config = self.0.trust.config();
-        config.alpn_protocols = needs.protocols();
-        let stream = dial::tls(target.url(), config, needs.connect_limit).await?;
+        config.alpn_protocols = options.protocols();
+        let stream = connect_tls(target.url(), config, CONNECT_TIMEOUT).await?;
         if stream.get_ref().1.alpn_protocol() == Some(HTTP_2) {
-            http2().insert(target.origin.clone());
+            self.0.http2.lock().insert(target.origin.clone());
             return Ok(None);
         }
         Ok(Some(Box::new(stream)))
     }
 
     fn visit(&self, target: &HttpUrl) -> ProxyRoute<'static> {
-        let mut visited = self.0.visited.lock().unwrap_or_else(PoisonError::into_inner);
+        let mut visited = self.0.visited.lock();
         if visited.len() < MAX_VISITED {
             visited.entry(target.origin.clone()).or_insert_with(|| target.clone());
         }

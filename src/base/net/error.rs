@@ -19,13 +19,13 @@ pub enum NetError {
 }
 
 impl NetError {
-    /// Sorts the failure of a connection that had `limit` to open.
-    pub(super) fn unopened(error: &(dyn Error + 'static), limit: Duration) -> Self {
+    /// Classifies the failure of a connection that had `limit` to open.
+    pub(super) fn from_connect(error: &(dyn Error + 'static), limit: Duration) -> Self {
         if let Some(tls) = causes(error).find_map(|cause| cause.downcast_ref::<rustls::Error>()) {
             return Self::Tls(io::Error::other(tls.clone()));
         }
         let is_late = |cause: &(dyn Error + 'static)| {
-            cause.downcast_ref::<io::Error>().is_some_and(|it| it.kind() == io::ErrorKind::TimedOut)
+            cause.downcast_ref::<io::Error>().is_some_and(|error| error.kind() == io::ErrorKind::TimedOut)
                 || cause.downcast_ref::<reqwest::Error>().is_some_and(reqwest::Error::is_timeout)
         };
         if causes(error).any(is_late) {
@@ -35,7 +35,7 @@ impl NetError {
     }
 
     /// Adds `note` to an error that came of opening a connection.
-    pub(super) fn noting(self, note: Option<&str>) -> Self {
+    pub(super) fn with_note(self, note: Option<&str>) -> Self {
         let Some(note) = note else { return self };
         let noted = |cause: &dyn Error| io::Error::other(format!("{cause}; {note}"));
         match self {

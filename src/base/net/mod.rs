@@ -1,29 +1,26 @@
-//! Every outgoing request. reqwest carries all but the direct HTTP/1 hop to an upstream, which hyper's client does.
+//! Every outgoing request. hyper's client carries direct HTTP/1 calls to backends, and reqwest the rest.
 
 mod body;
 mod client;
-mod dial;
-mod download;
 mod error;
-mod hop;
-mod joined;
-mod lane;
-mod link;
-mod outgoing;
+mod gzip;
+mod http1;
 mod pool;
 mod proxy;
+mod request;
+mod reqwest_connection;
 mod socket;
-mod target;
 #[cfg(test)]
 mod tests;
 mod tls;
+mod url;
 
-pub use body::{read_body, read_while};
+pub use body::{ResponseBody, read_body, read_while};
 pub use client::{AGENT, Client};
-pub use download::ResponseBody;
 pub use error::NetError;
-pub use joined::write_joined;
-pub use outgoing::OutboundRequest;
 pub use proxy::{ProxyRoute, ProxyScope};
-pub use target::{HttpUrl, is_loopback, is_private_channel};
+pub use request::OutboundRequest;
+pub use socket::write_joined;
 pub use tls::parse_roots;
+
+pub use self::url::{HttpUrl, is_loopback, is_private_channel};

@@ -1,4 +1,4 @@
-//! Which way a URL goes: directly, or through the proxy that the environment names.
+//! How a URL is reached: directly, or through the proxy that the environment names.
 
 use std::fmt;
 
@@ -8,7 +8,7 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use url::{Position, Url};
 
-use super::target::{HttpUrl, is_loopback};
+use super::url::{HttpUrl, is_loopback};
 
 /// Which URLs go through the proxy that the environment names.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Deserialize, Serialize, JsonSchema)]
@@ -52,10 +52,12 @@ pub enum ProxyRoute<'a> {
 impl Proxies {
     pub fn read(variable: impl Fn(&str) -> Option<String>) -> Self {
         let first = |names: &[&'static str]| {
-            names.iter().find_map(|&name| Some((name, variable(name).filter(|it| !it.trim().is_empty())?)))
+            names.iter().find_map(|&name| Some((name, variable(name).filter(|value| !value.trim().is_empty())?)))
         };
         let proxy = |names| first(names).map(|(variable, text)| Proxy { variable, url: proxy_url(text.trim()) });
         let exempt = first(&["no_proxy", "NO_PROXY"]).map(|(_, list)| list.replace(' ', ",")).unwrap_or_default();
+        // Go and Java write `*.corp.test` where curl and the matcher write `.corp.test`.
+        let exempt = exempt.replace("*.", ".");
         // The matcher's own `*` leaves out addresses.
         let exempts_all = exempt.split(',').any(|entry| entry == "*");
         Self {
@@ -98,7 +100,7 @@ fn proxy_url(text: &str) -> Option<Url> {
 }
 
 impl ProxyRoute<'_> {
-    /// What whoever reads of a failed connection needs to know of its way.
+    /// What whoever reads of a failed connection needs to know of its route.
     pub fn note(self) -> Option<String> {
         matches!(self, Self::Ignoring { .. } | Self::Through(_)).then(|| format!("it goes {self}"))
     }
@@ -128,8 +130,9 @@ impl fmt::Display for ProxyRoute<'_> {
 mod tests {
     use super::*;
 
-    fn way(environment: &[(&str, &str)], scope: ProxyScope, url: &str) -> String {
-        let variable = |name: &str| environment.iter().find(|it| it.0 == name).map(|it| it.1.to_owned());
+    fn route(environment: &[(&str, &str)], scope: ProxyScope, url: &str) -> String {
+        let variable =
+            |name: &str| environment.iter().find(|(key, _)| *key == name).map(|&(_, value)| value.to_owned());
         Proxies::read(variable).route(scope, &HttpUrl::parse(url).unwrap()).to_string()
     }
 
@@ -148,22 +151,24 @@ mod tests {
             (ProxyScope::All, "https://localhost", "directly, since it is on loopback"),
             (ProxyScope::All, "http://[::1]:3", "directly, since it is on loopback"),
         ] {
-            assert_eq!(way(&environment, scope, url), expected);
+            assert_eq!(route(&environment, scope, url), expected);
         }
-        assert_eq!(way(&[("HTTPS_PROXY", "s:1")], ProxyScope::All, "http://app"), "directly");
+        assert_eq!(route(&[("HTTPS_PROXY", "s:1")], ProxyScope::All, "http://app"), "directly");
     }
 
     #[test]
     fn lower_case_comes_first_and_an_empty_variable_is_unset() {
-        let way = |lower| way(&[("https_proxy", lower), ("HTTPS_PROXY", "b:2")], ProxyScope::All, "https://app");
-        assert_eq!(way("a:1"), "through the proxy a:1 (https_proxy)");
-        assert_eq!(way(""), "through the proxy b:2 (HTTPS_PROXY)");
-        assert!(way("ftp://ada:secret@a").starts_with("nowhere, since https_proxy is not like"));
+        let route = |lower| route(&[("https_proxy", lower), ("HTTPS_PROXY", "b:2")], ProxyScope::All, "https://app");
+        assert_eq!(route("a:1"), "through the proxy a:1 (https_proxy)");
+        assert_eq!(route(""), "through the proxy b:2 (HTTPS_PROXY)");
+        assert!(route("ftp://ada:secret@a").starts_with("nowhere, since https_proxy is not like"));
     }
 
     #[test]
     fn no_proxy_takes_domains_addresses_networks_and_a_star() {
         for (list, url, exempt) in [
+            ("*.corp.test", "https://sso.corp.test", true),
+            ("*.corp.test", "https://notcorp.test", false),
             ("corp.test", "https://sso.CORP.test:8443", true),
             ("a.test, .corp.test", "https://corp.test", true),
             ("a.test corp.test", "https://corp.test", true),
@@ -173,8 +178,8 @@ mod tests {
             ("2001:db8::1", "http://[2001:db8::1]", true),
             ("*", "http://192.0.2.7", true),
         ] {
-            let way = way(&[("ALL_PROXY", "a:1"), ("NO_PROXY", list)], ProxyScope::All, url);
-            assert_eq!(way.contains("NO_PROXY"), exempt, "{list}: {url} goes {way}");
+            let route = route(&[("ALL_PROXY", "a:1"), ("NO_PROXY", list)], ProxyScope::All, url);
+            assert_eq!(route.contains("NO_PROXY"), exempt, "{list}: {url} goes {route}");
         }
     }
 }

@@ -1,21 +1,62 @@
-//! The hop's connection. hyper reads and writes it, and the hop can still ask how it stands.
+//! Direct TCP and TLS connections.
 
 use std::io::{self, IoSlice};
 use std::mem::MaybeUninit;
 use std::pin::Pin;
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::Arc;
 use std::task::{Context, Poll};
+use std::time::Duration;
 
+use http::Uri;
+use hyper_util::client::legacy::connect::HttpConnector;
+use rustls::ClientConfig;
+use rustls::pki_types::ServerName;
 use socket2::SockRef;
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::net::TcpStream;
+use tokio::time::timeout;
+use tokio_rustls::TlsConnector;
 use tokio_rustls::client::TlsStream;
+use tower_service::Service;
+use url::{Position, Url};
 
-use super::joined::write_joined;
+use super::error::NetError;
+use crate::base::sync::Locked;
 
+/// A stream may stay quiet for ever, so only the kernel can notice that its peer is gone.
+pub const TCP_KEEPALIVE: Duration = Duration::from_secs(60);
+/// Up to this size, joining the pieces costs less than a vectored write.
+const SMALL_WRITE: usize = 2048;
+
+/// Tries the host's addresses as RFC 8305 says, within `limit`.
+pub async fn connect_tcp(url: &Url, limit: Duration) -> Result<TcpStream, NetError> {
+    let mut connector = HttpConnector::new();
+    connector.enforce_http(false);
+    connector.set_nodelay(true);
+    connector.set_keepalive(Some(TCP_KEEPALIVE));
+    // Each address of a family gets its share of this.
+    connector.set_connect_timeout(Some(limit));
+    let origin = format!("{}://{}", url.scheme(), &url[Position::BeforeHost..Position::AfterPort]);
+    let origin = origin.parse::<Uri>().map_err(|error| NetError::Connect(io::Error::other(error)))?;
+    let connected = timeout(limit, connector.call(origin)).await.map_err(|_| NetError::Timeout(limit))?;
+    Ok(connected.map_err(|error| NetError::from_connect(&error, limit))?.into_inner())
+}
+
+/// Connects within `limit`, which covers the handshake too.
+pub async fn connect_tls(url: &Url, config: ClientConfig, limit: Duration) -> Result<TlsStream<TcpStream>, NetError> {
+    let host = url.host_str().unwrap_or_default().trim_matches(['[', ']']);
+    let name = ServerName::try_from(host.to_owned()).map_err(|error| NetError::Connect(io::Error::other(error)))?;
+    let opened = async {
+        let handshake = TlsConnector::from(Arc::new(config)).connect(name, connect_tcp(url, limit).await?);
+        handshake.await.map_err(|error| NetError::from_connect(&error, limit))
+    };
+    timeout(limit, opened).await.map_err(|_| NetError::Timeout(limit))?
+}
+
+/// A stream that hyper reads and writes while `Http1Connection` can still ask for its state.
 /// Both copies are used by one task, so nobody ever waits for the lock.
 #[derive(Clone)]
-pub struct Socket(Arc<Mutex<State>>);
+pub struct Socket(Arc<Locked<State>>);
 
 struct State {
     stream: Box<dyn Stream>,
@@ -48,22 +89,17 @@ pub enum Sending {
 
 impl Socket {
     pub fn new(stream: Box<dyn Stream>) -> Self {
-        Self(Arc::new(Mutex::new(State { stream, sending: Sending::Done })))
+        Self(Arc::new(Locked::new(State { stream, sending: Sending::Done })))
     }
 
     pub fn sending(&self) -> Sending {
-        self.state().sending
+        self.0.lock().sending
     }
 
-    /// False if the peer has closed it, or has sent anything unasked. The runtime knows only what
-    /// had come at its last turn, so this asks the kernel.
+    /// Asks the kernel whether there is nothing to read, not even a close.
     pub fn is_quiet(&self) -> bool {
-        let peeked = SockRef::from(self.state().stream.tcp()).peek(&mut [MaybeUninit::uninit()]);
+        let peeked = SockRef::from(self.0.lock().stream.tcp()).peek(&mut [MaybeUninit::uninit()]);
         peeked.is_err_and(|error| error.kind() == io::ErrorKind::WouldBlock)
-    }
-
-    fn state(&self) -> MutexGuard<'_, State> {
-        self.0.lock().unwrap_or_else(PoisonError::into_inner)
     }
 }
 
@@ -80,7 +116,7 @@ impl State {
 
 impl AsyncRead for Socket {
     fn poll_read(self: Pin<&mut Self>, cx: &mut Context<'_>, buffer: &mut ReadBuf<'_>) -> Poll<io::Result<()>> {
-        Pin::new(&mut self.state().stream).poll_read(cx, buffer)
+        Pin::new(&mut self.0.lock().stream).poll_read(cx, buffer)
     }
 }
 
@@ -88,7 +124,7 @@ impl AsyncWrite for Socket {
     /// A failure is only noted. hyper would give up at once, while the reply that explains it,
     /// such as a 413, may still be there to read.
     fn poll_write_vectored(self: Pin<&mut Self>, cx: &mut Context<'_>, all: &[IoSlice<'_>]) -> Poll<io::Result<usize>> {
-        let mut state = self.state();
+        let mut state = self.0.lock();
         let written = write_joined(&mut *state.stream, cx, all);
         state.note(&written);
         written.map(|written| written.or_else(|_| Ok(all.iter().map(|slice| slice.len()).sum())))
@@ -104,14 +140,29 @@ impl AsyncWrite for Socket {
     }
 
     fn poll_flush(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
-        let mut state = self.state();
+        let mut state = self.0.lock();
         let flushed = Pin::new(&mut state.stream).poll_flush(cx);
         state.note(&flushed);
         flushed.map(|_| Ok(()))
     }
 
-    /// The hop drops the connection next, which closes it.
+    /// The connection is dropped next, which closes it.
     fn poll_shutdown(self: Pin<&mut Self>, _: &mut Context<'_>) -> Poll<io::Result<()>> {
         Poll::Ready(Ok(()))
     }
+}
+
+/// Writes a head and a body with one system call.
+pub fn write_joined<W: AsyncWrite + Unpin + ?Sized>(
+    stream: &mut W,
+    cx: &mut Context<'_>,
+    pieces: &[IoSlice<'_>],
+) -> Poll<io::Result<usize>> {
+    if pieces.iter().map(|piece| piece.len()).sum::<usize>() > SMALL_WRITE {
+        return Pin::new(stream).poll_write_vectored(cx, pieces);
+    }
+    let mut space = [MaybeUninit::uninit(); SMALL_WRITE];
+    let mut joined = ReadBuf::uninit(&mut space);
+    pieces.iter().for_each(|piece| joined.put_slice(piece));
+    Pin::new(stream).poll_write(cx, joined.filled())
 }

@@ -9,19 +9,26 @@ use bytes::Bytes;
 use http::{Method, Response};
 use http_body_util::BodyExt;
 
-use super::download::ResponseBody;
-use super::hop::Hop;
-use super::lane::Needs;
-use super::link::{Carrier, Key, Link};
-use super::{Client, HttpUrl, OutboundRequest, dial, pool, read_body};
+use super::body::exchange;
+use super::http1::Http1Connection;
+use super::pool::{self, Key, PooledConnection, Transport};
+use super::request::Options;
+use super::socket::connect_tcp;
+use super::{Client, HttpUrl, OutboundRequest, ResponseBody, read_body};
 
 /// More than the kernel takes while nobody reads.
 const LARGE: usize = 32 << 20;
 const EMPTY: &str = "HTTP/1.1 200 OK\r\nContent-Length: 0\r\n\r\n";
 const LIMIT: Duration = Duration::from_secs(30);
 
-fn key() -> Key {
-    Key { client: 0, origin: "origin".into(), needs: Needs { gzip: false, http1: false, connect_limit: LIMIT } }
+fn key() -> Key<&'static str> {
+    Key { client: 0, origin: "origin", options: Options::default() }
+}
+
+/// reqwest carries a fetch, and hyper's client any other request.
+fn carried_as(is_fetch: bool, mut request: OutboundRequest<'_>) -> OutboundRequest<'_> {
+    request.options.is_fetch = is_fetch;
+    request
 }
 
 fn listen() -> (TcpListener, HttpUrl) {
@@ -45,10 +52,10 @@ async fn send<T: Send + 'static>(
         far.write_all(reply.as_bytes()).unwrap();
         then(far)
     });
-    let hop = Hop::over(Box::new(dial::tcp(target.url(), LIMIT).await.unwrap())).await.unwrap();
-    let link = Link::new(key(), Carrier::Hop(Box::new(hop)));
+    let stream = connect_tcp(target.url(), LIMIT).await.unwrap();
+    let transport = Transport::Http1(Box::new(Http1Connection::handshake(Box::new(stream)).await.unwrap()));
     let request = OutboundRequest::new(Method::POST, &target, body.into());
-    (ResponseBody::start(link, &target, &request).await.unwrap(), peer)
+    (exchange(PooledConnection::new(key(), transport), request).await.unwrap(), peer)
 }
 
 #[tokio::test]
@@ -57,7 +64,7 @@ async fn an_early_answer_is_heard_and_its_connection_is_not_used_again() {
         let early = format!("HTTP/1.1 {status} X\r\nContent-Length: 2\r\n\r\nab");
         let (mut reply, _peer) = send(vec![b'x'; LARGE], &early, move |far| (!hangs_up).then_some(far)).await;
         assert_eq!(read_body(reply.body_mut(), 10).await.unwrap(), "ab");
-        assert!(pool::take(&key()).is_none());
+        assert!(pool::take(key()).is_none());
     }
 }
 
@@ -86,8 +93,8 @@ async fn a_connection_is_used_again_only_if_nothing_has_come_since_its_reply() {
             far.shutdown(Shutdown::Write).unwrap();
         }
         std::thread::sleep(Duration::from_millis(20));
-        let link = pool::take(&key());
-        assert_eq!(link.is_some(), pooled, "{at_once:?} {later:?} {closed}");
+        let connection = pool::take(key());
+        assert_eq!(connection.is_some(), pooled, "{at_once:?} {later:?} {closed}");
     }
 }
 
@@ -96,8 +103,9 @@ async fn a_connection_is_left_alone_when_its_server_may_be_closing_it() {
     let safe_times = async |head: &str| {
         let (mut reply, _peer) = send("x", &format!("HTTP/1.1 {head}"), |far| far).await;
         read_body(reply.body_mut(), 10).await.unwrap();
-        let link = pool::take(&key());
-        let is_safe = |time: &u64| link.as_ref().is_some_and(|it| it.is_safe_after(Duration::from_millis(*time)));
+        let connection = pool::take(key());
+        let is_safe =
+            |time: &u64| connection.as_ref().is_some_and(|idle| idle.is_safe_after(Duration::from_millis(*time)));
         [1000, 1900, 2100, 2700, 3100, 4000, 4900, 5100, 6000, 10_000, 60_000]
             .into_iter()
             .filter(is_safe)
@@ -118,9 +126,9 @@ async fn a_reply_holds_nothing_of_its_request_and_is_read_in_small_pieces() {
             &self.0
         }
     }
-    for is_upstream in [true, false] {
+    for is_fetch in [true, false] {
         let (listener, target) = listen();
-        let target = if is_upstream { target.of_upstream() } else { target };
+
         let peer = std::thread::spawn(move || {
             let (mut far, _) = listener.accept().unwrap();
             let mut request = Vec::new();
@@ -132,32 +140,31 @@ async fn a_reply_holds_nothing_of_its_request_and_is_read_in_small_pieces() {
             far.write_all(b"HTTP/1.1 200 OK\r\n\r\n").and_then(|()| far.write_all(&vec![b'x'; 4 << 20])).unwrap();
         });
         let body = Arc::new([vec![b'x'; 1 << 20], b"!".to_vec()].concat());
-        let request = OutboundRequest::new(Method::POST, &target, Bytes::from_owner(Watched(body.clone())));
-        let mut reply = Client::new(Vec::new()).send(&request).await.unwrap();
-        drop(request);
+        let build = || OutboundRequest::new(Method::POST, &target, Bytes::from_owner(Watched(body.clone())));
+        let mut reply = Client::new(Vec::new()).send(|| carried_as(is_fetch, build())).await.unwrap();
         assert_eq!(Arc::strong_count(&body), 1);
         let mut sizes = Vec::new();
         while let Some(frame) = reply.body_mut().frame().await {
             sizes.push(frame.unwrap().into_data().unwrap().len());
         }
         assert_eq!(sizes.iter().sum::<usize>(), 4 << 20);
-        assert!(!is_upstream || sizes.iter().all(|size| *size <= 32 << 10), "{sizes:?}");
+        assert!(is_fetch || sizes.iter().all(|size| *size <= 32 << 10), "{sizes:?}");
         peer.join().unwrap();
     }
 }
 
 #[tokio::test]
 async fn the_reply_to_head_has_no_body_whatever_it_announces() {
-    for is_upstream in [true, false] {
+    for is_fetch in [true, false] {
         let (listener, target) = listen();
-        let target = if is_upstream { target.of_upstream() } else { target };
+
         let peer = std::thread::spawn(move || {
             let (mut far, _) = listener.accept().unwrap();
             far.read_exact(&mut [0]).unwrap();
             far.write_all(b"HTTP/1.1 200 OK\r\nContent-Encoding: gzip\r\nContent-Length: 9\r\n\r\n").map(|()| far)
         });
-        let mut reply =
-            Client::new(Vec::new()).send(&OutboundRequest::new(Method::HEAD, &target, Bytes::new())).await.unwrap();
+        let build = || carried_as(is_fetch, OutboundRequest::new(Method::HEAD, &target, Bytes::new()).accept_gzip());
+        let mut reply = Client::new(Vec::new()).send(build).await.unwrap();
         assert_eq!(read_body(reply.body_mut(), 0).await.unwrap(), "");
         peer.join().unwrap().unwrap();
     }

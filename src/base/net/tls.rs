@@ -1,12 +1,14 @@
 //! Which certificate authorities are trusted.
 
-use std::sync::{Arc, Mutex, Once, PoisonError};
+use std::sync::{Arc, Once};
 use std::time::{Duration, Instant};
 
 use base64::prelude::{BASE64_STANDARD, Engine};
 use rustls::pki_types::CertificateDer;
 use rustls::pki_types::pem::PemObject;
 use rustls::{ClientConfig, RootCertStore};
+
+use crate::base::sync::Locked;
 
 /// How long the system's roots stand if only some could be read.
 const READ_AGAIN: Duration = Duration::from_secs(10);
@@ -15,7 +17,7 @@ const READ_AGAIN: Duration = Duration::from_secs(10);
 pub(super) struct Trust {
     pub extra: Vec<CertificateDer<'static>>,
     /// Reading the system's roots takes time and memory that a plain-HTTP set-up need not spend.
-    loaded: Mutex<Option<Loaded>>,
+    loaded: Locked<Option<Loaded>>,
 }
 
 struct Loaded {
@@ -26,13 +28,13 @@ struct Loaded {
 
 impl Trust {
     pub fn new(extra: Vec<CertificateDer<'static>>) -> Self {
-        Self { extra, loaded: Mutex::new(None) }
+        Self { extra, loaded: Locked::new(None) }
     }
 
     /// Its copies share their roots, and the sessions that they can resume.
     pub fn config(&self) -> ClientConfig {
-        let mut loaded = self.loaded.lock().unwrap_or_else(PoisonError::into_inner);
-        loaded.take_if(|it| it.until.is_some_and(|until| until <= Instant::now()));
+        let mut loaded = self.loaded.lock();
+        loaded.take_if(|loaded| loaded.until.is_some_and(|until| until <= Instant::now()));
         loaded.get_or_insert_with(|| self.load()).config.clone()
     }
 

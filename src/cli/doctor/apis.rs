@@ -54,8 +54,8 @@ impl Doctor<'_, '_> {
     /// A GET or a HEAD might run an operation.
     async fn ask_options(&self, base: &HttpUrl, mut headers: HeaderMap) -> Result<Response<()>, NetError> {
         headers.entry(http::header::USER_AGENT).or_insert(AGENT);
-        let request = OutboundRequest::new(Method::OPTIONS, base, Bytes::new()).with(&headers).repeatable(true);
-        let reply = timeout(PATIENCE, self.client.send(&request)).await.map_err(|_| NetError::Timeout(PATIENCE))??;
+        let request = || OutboundRequest::new(Method::OPTIONS, base, Bytes::new()).with(&headers).repeatable(true);
+        let reply = timeout(PATIENCE, self.client.send(request)).await.map_err(|_| NetError::Timeout(PATIENCE))??;
         Ok(reply.map(drop))
     }
 }

@@ -217,13 +217,14 @@ impl Doctor<'_, '_> {
     pub(super) async fn knock(&self, url: &HttpUrl, extra: &[(HeaderName, &str)]) -> Result<Response<Bytes>, NetError> {
         let [.., revision] = mcp::HANDSHAKE_REVISIONS;
         let params = json!({ "protocolVersion": revision, "capabilities": {}, "clientInfo": mcp::implementation() });
-        let body = json!({ "jsonrpc": "2.0", "id": 1, "method": "initialize", "params": params }).to_string().into();
+        let body: Bytes =
+            json!({ "jsonrpc": "2.0", "id": 1, "method": "initialize", "params": params }).to_string().into();
         let mut sent = headers(extra);
         sent.extend([(ACCEPT, header::JSON_OR_EVENTS), (CONTENT_TYPE, header::JSON)]);
         sent.entry(USER_AGENT).or_insert(net::AGENT);
-        let request = OutboundRequest::new(Method::POST, url, body).with(&sent).repeatable(true);
+        let request = || OutboundRequest::new(Method::POST, url, body.clone()).with(&sent).repeatable(true);
         let exchange = async {
-            let (head, mut body) = self.client.send(&request).await?.into_parts();
+            let (head, mut body) = self.client.send(request).await?.into_parts();
             // A stream need never end.
             let start = match header::is_events(&head.headers) {
                 true => Bytes::new(),

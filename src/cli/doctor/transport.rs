@@ -48,10 +48,10 @@ impl Doctor<'_, '_> {
 
     /// That transport answers a GET with an `endpoint` event.
     async fn greets_as_old(&self, url: &HttpUrl, headers: &HeaderMap) -> bool {
-        let mut request = OutboundRequest::new(Method::GET, url, Bytes::new()).with(headers);
-        request.add(&ACCEPT, &HeaderValue::from_static("text/event-stream"));
+        let events = HeaderValue::from_static("text/event-stream");
+        let request = || OutboundRequest::new(Method::GET, url, Bytes::new()).with(headers).with([(&ACCEPT, &events)]);
         let greeting = async {
-            let reply = self.client.send(&request).await.ok()?;
+            let reply = self.client.send(request).await.ok()?;
             let mut body = header::is_events(reply.headers()).then(|| reply.into_body())?;
             let mut start = Vec::new();
             while start.len() < MAX_GREETING {

@@ -1,4 +1,4 @@
-//! An HTTP/1 connection to an upstream, on hyper's client. This is the path of nearly every call.
+//! A direct HTTP/1 connection to a backend, on hyper's client. This is the path of nearly every call.
 //!
 //! The call that uses the connection also polls it, so no other task is woken, and at most one
 //! piece is read that the client has not asked for. reqwest would let that piece grow to 408 KiB
@@ -17,22 +17,20 @@ use hyper_util::rt::TokioIo;
 use tokio::task::coop::unconstrained;
 
 use super::error::NetError;
-use super::outgoing::OutboundRequest;
 use super::socket::{Sending, Socket, Stream};
-use super::target::HttpUrl;
 
 /// The most that is read at once, and so also the largest head of a reply.
 pub const READ_BUFFER: usize = 32 * 1024;
 
-pub struct Hop {
+pub struct Http1Connection {
     sender: SendRequest<Full<Bytes>>,
     /// `None` once it has ended.
     connection: Option<Connection<TokioIo<Socket>, Full<Bytes>>>,
     socket: Socket,
 }
 
-impl Hop {
-    pub async fn over(stream: Box<dyn Stream>) -> Result<Self, NetError> {
+impl Http1Connection {
+    pub async fn handshake(stream: Box<dyn Stream>) -> Result<Self, NetError> {
         let socket = Socket::new(stream);
         let handshake = Builder::new().max_buf_size(READ_BUFFER).handshake(TokioIo::new(socket.clone()));
         let (sender, connection) = handshake.await?;
@@ -40,16 +38,12 @@ impl Hop {
     }
 
     /// Returns when the head of the reply has come.
-    pub async fn exchange(
-        &mut self,
-        target: &HttpUrl,
-        outgoing: &OutboundRequest<'_>,
-    ) -> Result<Response<Incoming>, NetError> {
+    pub async fn send(&mut self, request: Request<Full<Bytes>>) -> Result<Response<Incoming>, NetError> {
         // Only the connection can complete this, so it is looked at after each turn of that and needs no waker.
-        let mut answer = pin!(unconstrained(self.sender.send_request(request(target, outgoing))));
+        let mut answer = pin!(unconstrained(self.sender.send_request(request)));
         let reply = poll_fn(|cx| {
             self.drive(cx);
-            answer.as_mut().poll(&mut unwoken())
+            answer.as_mut().poll(&mut noop_context())
         });
         let reply = reply.await?;
         // A server that accepts a message before all of it has come still needs the rest.
@@ -59,28 +53,33 @@ impl Hop {
         Ok(reply)
     }
 
-    /// The next frame of the reply that `exchange` gave.
+    /// The next frame of the reply that `send` gave.
     pub fn poll_body(
         &mut self,
         body: &mut Incoming,
         cx: &mut Context<'_>,
     ) -> Poll<Option<hyper::Result<Frame<Bytes>>>> {
-        let waiting = Pin::new(&mut *body).poll_frame(&mut unwoken());
+        let waiting = Pin::new(&mut *body).poll_frame(&mut noop_context());
         if waiting.is_ready() {
             return waiting;
         }
         self.drive(cx);
-        Pin::new(body).poll_frame(&mut unwoken())
+        Pin::new(body).poll_frame(&mut noop_context())
     }
 
     pub fn has_sent_all(&self) -> bool {
         self.connection.is_some() && self.socket.sending() == Sending::Done
     }
 
-    /// Whether it can take a request now.
+    /// Whether it can take a request, as far as the runtime knows.
     pub fn is_ready(&mut self) -> bool {
-        self.drive(&mut unwoken());
-        self.sender.is_ready() && self.socket.is_quiet()
+        self.drive(&mut noop_context());
+        self.sender.is_ready()
+    }
+
+    /// Whether the kernel too has nothing from the server: neither a close nor bytes that were not asked for.
+    pub fn is_quiet(&self) -> bool {
+        self.socket.is_quiet()
     }
 
     fn poll_sent(&mut self, cx: &mut Context<'_>) -> Poll<()> {
@@ -101,14 +100,6 @@ impl Hop {
     }
 }
 
-fn request(target: &HttpUrl, outgoing: &OutboundRequest<'_>) -> Request<Full<Bytes>> {
-    let mut request = Request::new(Full::new(outgoing.body.clone()));
-    *request.method_mut() = outgoing.method.clone();
-    *request.uri_mut() = target.path.clone().into();
-    *request.headers_mut() = outgoing.headers(Some(&target.host));
-    request
-}
-
-fn unwoken() -> Context<'static> {
+fn noop_context() -> Context<'static> {
     Context::from_waker(Waker::noop())
 }

@@ -1,4 +1,5 @@
 //! A reqwest client that serves one origin, one request at a time, and so holds one connection.
+//! It carries HTTP/2, whatever goes through a proxy, and the requests to identity providers.
 //!
 //! A shared client would choose the connection itself. Then nothing could keep a call off one that
 //! its server is about to close, and over HTTP/2 one caller's open streams could use up the
@@ -12,64 +13,40 @@ use reqwest::ClientBuilder;
 use reqwest::redirect::Policy;
 use rustls::RootCertStore;
 
-use super::dial::TCP_KEEPALIVE;
 use super::error::NetError;
-use super::outgoing::OutboundRequest;
 use super::proxy::ProxyRoute;
-use super::target::HttpUrl;
+use super::request::Options;
+use super::socket::TCP_KEEPALIVE;
 use super::tls::{Trust, config_trusting};
+use super::url::HttpUrl;
 
-const HTTP_1: &[u8] = b"http/1.1";
-pub const HTTP_2: &[u8] = b"h2";
 /// How far an HTTP/2 server may send ahead of the reader. This is the protocol's own default.
 const WINDOW: u32 = 65_535;
 const LARGEST_HEAD: u32 = 32 * 1024;
 
-pub struct Lane {
+pub struct ReqwestConnection {
     client: reqwest::Client,
-    connect_limit: Duration,
+    connect_timeout: Duration,
     /// What a failure to connect should say of the route.
     note: Option<String>,
 }
 
-/// What a request asks of its connection.
-#[derive(Clone, Copy, PartialEq)]
-pub struct Needs {
-    pub gzip: bool,
-    /// HTTP/2 takes the host from the URL, and servers refuse a `Host` that differs.
-    pub http1: bool,
-    pub connect_limit: Duration,
-}
-
-impl Needs {
-    /// What a TLS handshake may offer.
-    pub fn protocols(self) -> Vec<Vec<u8>> {
-        if self.http1 { vec![HTTP_1.into()] } else { vec![HTTP_2.into(), HTTP_1.into()] }
-    }
-}
-
-impl Lane {
+impl ReqwestConnection {
     /// It connects at its first request.
-    pub fn new(target: &HttpUrl, needs: Needs, route: ProxyRoute<'_>, trust: &Trust) -> Result<Self, NetError> {
-        let client = builder(target, needs, route, trust)?.build()?;
-        Ok(Self { client, connect_limit: needs.connect_limit, note: route.note() })
+    pub fn new(target: &HttpUrl, options: Options, route: ProxyRoute<'_>, trust: &Trust) -> Result<Self, NetError> {
+        let client = builder(target, options, route, trust)?.build()?;
+        Ok(Self { client, connect_timeout: options.connect_timeout(), note: route.note() })
     }
 
     /// Returns when the head of the reply has come. reqwest repeats only what the server provably never took up.
-    pub async fn exchange(
-        &self,
-        target: &HttpUrl,
-        outgoing: &OutboundRequest<'_>,
-    ) -> Result<Response<reqwest::Body>, NetError> {
+    pub async fn send(&self, request: reqwest::Request) -> Result<Response<reqwest::Body>, NetError> {
         // In this turn of the runtime, the connection's task learns of a close that has come meanwhile.
         tokio::task::yield_now().await;
-        let mut request = reqwest::Request::new(outgoing.method.clone(), target.url().clone());
-        *request.headers_mut() = outgoing.headers(None);
-        *request.body_mut() = Some(outgoing.body.clone().into());
+
         match self.client.execute(request).await {
             Ok(reply) => Ok(reply.into()),
             Err(error) if error.is_connect() => {
-                Err(NetError::unopened(&error.without_url(), self.connect_limit).noting(self.note.as_deref()))
+                Err(NetError::from_connect(&error.without_url(), self.connect_timeout).with_note(self.note.as_deref()))
             }
             Err(error) => Err(error.into()),
         }
@@ -78,7 +55,7 @@ impl Lane {
 
 pub fn builder(
     target: &HttpUrl,
-    needs: Needs,
+    options: Options,
     route: ProxyRoute<'_>,
     trust: &Trust,
 ) -> Result<ClientBuilder, NetError> {
@@ -90,16 +67,16 @@ pub fn builder(
     let uses_tls = target.is_https() || proxy.is_some_and(|proxy| proxy.scheme() == "https");
     let mut tls = if uses_tls { trust.config() } else { config_trusting(RootCertStore::empty()) };
     if target.is_https() {
-        tls.alpn_protocols = needs.protocols();
+        tls.alpn_protocols = options.protocols();
     }
     let mut builder = reqwest::Client::builder()
         .tls_backend_preconfigured(tls)
         .no_proxy()
         .redirect(Policy::none())
-        .gzip(needs.gzip)
-        .connect_timeout(needs.connect_limit)
+        .no_gzip()
+        .connect_timeout(options.connect_timeout())
         .tcp_keepalive(TCP_KEEPALIVE)
-        // The connection lives as long as the lane, and the pool decides how long that is.
+        // The connection lives as long as the client, and the pool decides how long that is.
         .pool_idle_timeout(None)
         .pool_max_idle_per_host(1)
         .http2_initial_stream_window_size(WINDOW)

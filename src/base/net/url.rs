@@ -14,7 +14,6 @@ pub struct HttpUrl {
     pub(super) origin: Arc<str>,
     pub(super) host: HeaderValue,
     pub(super) path: PathAndQuery,
-    pub(super) is_upstream: bool,
 }
 
 impl HttpUrl {
@@ -33,13 +32,7 @@ impl HttpUrl {
             host: url[Position::BeforeHost..Position::AfterPort].parse().map_err(|_| SHAPE)?,
             path: url[Position::BeforePath..Position::AfterQuery].parse().map_err(|_| SHAPE)?,
             url,
-            is_upstream: false,
         })
-    }
-
-    /// Marks it as an MCP upstream's. Its replies are relayed as they come, so they are never compressed.
-    pub fn of_upstream(self) -> Self {
-        Self { is_upstream: true, ..self }
     }
 
     /// With `more`, which is encoded already, after its own query. `None` if the URL grows too long.
@@ -50,7 +43,7 @@ impl HttpUrl {
             None => url.set_query(Some(more)),
         }
         let path = url[Position::BeforePath..Position::AfterQuery].parse().ok()?;
-        Some(Self { url, path, origin: self.origin.clone(), host: self.host.clone(), is_upstream: self.is_upstream })
+        Some(Self { url, path, origin: self.origin.clone(), host: self.host.clone() })
     }
 
     /// With `path` after its own, and `query` in place of its own. Both are encoded already.
@@ -84,8 +77,7 @@ impl HttpUrl {
         let named = &next[Position::BeforeHost..Position::AfterPort];
         let same = next.origin() == self.url.origin() || sent_host.unwrap_or(&self.host) == named;
         let path = &next[Position::BeforePath..Position::AfterQuery];
-        let next = Self::parse(&format!("{}{path}", self.origin)).ok().filter(|_| same)?;
-        Some(Self { is_upstream: self.is_upstream, ..next })
+        Self::parse(&format!("{}{path}", self.origin)).ok().filter(|_| same)
     }
 
     /// This URL with a slash added to its path or taken off, if that is the path of `next`. Frameworks encode a
