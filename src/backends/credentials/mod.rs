@@ -43,27 +43,27 @@ struct Exchange<'a> {
 
 impl CredentialProvider {
     pub fn new(context: &Context, endpoint: &BackendSettings, earlier: Option<&Self>) -> Self {
-        let earlier = earlier.and_then(|it| it.exchanger.as_ref());
+        let earlier = earlier.and_then(|earlier| earlier.exchanger.as_ref());
         Self {
             asserter: Asserter::new(context, endpoint).map(Arc::new),
             exchanger: endpoint
                 .credentials
                 .token_exchange
                 .as_ref()
-                .map(|it| Exchanger::new(it, &context.client, earlier)),
+                .map(|settings| Exchanger::new(settings, &context.client, earlier)),
             token_headers: endpoint.credentials.token_headers.clone(),
             forward_headers: endpoint.forwarding.headers.clone(),
         }
     }
 
-    /// If the exchange fails, so does the call. But a user who has not connected an account may still look around.
+    /// If the exchange fails, so does the call. But a user who has not connected an account may still connect and list.
     pub async fn credentials_for<'a>(&'a self, permit: &'a Permit) -> Result<Credentials<'a>, BackendError> {
         let mut credentials =
             Credentials { permit, forward_headers: &self.forward_headers, exchange: None, proofs: Vec::new() };
         let Some(caller) = permit.acting() else { return Ok(credentials) };
         credentials.proofs.extend(self.asserter.as_ref().map(|asserter| asserter.about(caller)));
         if let Some(exchanger) = self.exchanger.as_ref().filter(|exchanger| exchanger.serves(caller)) {
-            let own = Presented::find(permit.call().headers(), &self.token_headers).map_or(&[][..], |it| it.token);
+            let own = Presented::find(permit.call().headers(), &self.token_headers).map_or(&[][..], |sent| sent.token);
             let traded = Box::pin(exchanger.trade(caller, own)).await;
             match &traded {
                 Ok(token) => credentials.proofs.extend(as_header(&exchanger.settings.header, token)),
@@ -98,7 +98,7 @@ impl Credentials<'_> {
     /// A configured header replaces the client's, and a proof replaces either.
     pub fn add_to(&self, request: &mut OutboundRequest<'_>, configured: &HeaderMap, passes: impl Fn(&str) -> bool) {
         // A user who has not connected must not act under a fixed credential in the token's place.
-        let for_token = self.exchange.as_ref().map(|it| &it.exchanger.settings.header);
+        let for_token = self.exchange.as_ref().map(|exchange| &exchange.exchanger.settings.header);
         let is_proof =
             |name: &HeaderName| for_token == Some(name) || self.proofs.iter().any(|(proof, _)| proof == name);
         let is_free = |name: &HeaderName| !configured.contains_key(name) && !is_proof(name);

@@ -4,7 +4,7 @@ use bytes::Bytes;
 
 use super::{ReplyBody, ReplyLimits};
 use crate::backends::BackendError;
-use crate::base::budget::{Allowance, Buffer, Charge, Held, NoRoom, Stage, cost_of_growing_to};
+use crate::base::budget::{Allowance, Charge, Held, NoRoom, Stage, cost_of_growing_to};
 use crate::base::net::NetError;
 use crate::protocol::mcp::json::{self, Object};
 use crate::protocol::mcp::sse::{Event, Framer, Piece};
@@ -90,7 +90,7 @@ pub async fn answers(
             }
         };
         let mut copies = limits.allowance.charge(event.0.len(), Stage::Reply).await?;
-        let Sorted { answers, others } = limits.allowance.compute(event.0.len(), move || sort(&event)).await;
+        let (answers, others) = limits.allowance.compute(event.0.len(), move || partition(&event)).await;
         others.iter().for_each(|other| seen(other.as_bytes()));
         for answer in answers.into_iter().take(count - found.len()) {
             size += answer.len();
@@ -110,31 +110,23 @@ pub async fn answers(
 
 pub fn is_answer(message: &str) -> bool {
     Object::parse_wide(message)
-        .is_some_and(|it| it.get("jsonrpc").is_some() && it.get("result").or(it.get("error")).is_some())
+        .is_some_and(|object| object.get("jsonrpc").is_some() && object.get("result").or(object.get("error")).is_some())
 }
 
-/// The messages of one event.
-struct Sorted {
-    answers: Vec<String>,
-    others: Vec<String>,
-}
-
-fn sort(event: &Event) -> Sorted {
+/// The messages of one event: its answers, and the others.
+fn partition(event: &Event) -> (Vec<String>, Vec<String>) {
     let data = event.data();
     let messages = json::array(&data, MAX_MESSAGES_IN_EVENT).unwrap_or_else(|| vec![&data]);
-    let (answers, others) = messages.into_iter().map(str::to_owned).partition(|message| is_answer(message));
-    Sorted { answers, others }
+    messages.into_iter().map(str::to_owned).partition(|message| is_answer(message))
 }
 
 async fn as_array(members: Vec<Bytes>, size: usize, allowance: &Allowance) -> Result<Bytes, NoRoom> {
-    let mut array = Buffer::new(allowance, size + members.len() + 2, Stage::Reply).await?;
-    array.push(&Bytes::from_static(b"[")).await?;
-    for (at, member) in members.into_iter().enumerate() {
-        if at > 0 {
-            array.push(&Bytes::from_static(b",")).await?;
-        }
-        array.push(&member).await?;
+    let charge = allowance.charge(size + members.len() + 2, Stage::Reply).await?;
+    let mut array = Vec::with_capacity(charge.size());
+    for member in members {
+        array.push(if array.is_empty() { b'[' } else { b',' });
+        array.extend_from_slice(&member);
     }
-    array.push(&Bytes::from_static(b"]")).await?;
-    Ok(array.finish().into_bytes())
+    array.extend_from_slice(if array.is_empty() { b"[]" } else { b"]" });
+    Ok(Held::of(array.into(), charge).into_bytes())
 }

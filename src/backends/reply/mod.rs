@@ -30,7 +30,7 @@ pub struct Reply {
 
 /// Bytes carry their charge with them, as `Held::into_bytes` makes them.
 pub enum Content {
-    /// Nothing, or the text of a complaint about the request.
+    /// Nothing, or the text of an error about the request.
     Plain(Bytes),
     Json(Bytes),
     /// Its start, and the rest.
@@ -82,8 +82,8 @@ impl Reply {
             }
         }
         let content = match head.status.is_success() {
-            true => success(head.status, &head.headers, ReplyBody::Http(body), expect, limits).await?,
-            false => Box::pin(complaint(head.status, &head.headers, ReplyBody::Http(body), limits)).await?,
+            true => success_content(head.status, &head.headers, ReplyBody::Http(body), expect, limits).await?,
+            false => Box::pin(error_content(head.status, &head.headers, ReplyBody::Http(body), limits)).await?,
         };
         if !head.status.is_success() && matches!(content, Content::Plain(_)) {
             // Whatever it called itself, a browser must not render it on the gateway's origin.
@@ -116,7 +116,7 @@ fn check_head(status: StatusCode, headers: &HeaderMap) -> Result<(), BackendErro
         421 => Err(BackendError::Misdirected),
         ..200 | 600.. => Err(BackendError::Status(status)),
         300..=399 => {
-            let location = header::text(headers, &LOCATION).and_then(|it| it.split('?').next());
+            let location = header::text(headers, &LOCATION).and_then(|url| url.split('?').next());
             Err(BackendError::Redirected(status, location.unwrap_or_default().to_owned()))
         }
         _ if !header::is_uncompressed(headers) => Err(BackendError::Garbage("it is compressed, unasked")),
@@ -124,7 +124,7 @@ fn check_head(status: StatusCode, headers: &HeaderMap) -> Result<(), BackendErro
     }
 }
 
-async fn success(
+async fn success_content(
     status: StatusCode,
     headers: &HeaderMap,
     mut body: ReplyBody,
@@ -150,7 +150,7 @@ async fn success(
 }
 
 /// A 4xx goes to the client whole. A 5xx does only if it is a JSON-RPC error, and not a stack trace.
-async fn complaint(
+async fn error_content(
     status: StatusCode,
     headers: &HeaderMap,
     mut body: ReplyBody,

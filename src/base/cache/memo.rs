@@ -2,13 +2,14 @@
 //! load, and one who hangs up cannot have it started over, as they could with moka's own loaders.
 
 use std::collections::HashMap;
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use tokio::sync::watch;
 
 use super::table::{self, Table};
 use crate::base::crypto::Digest;
+use crate::base::sync::Locked;
 
 const MAX_JUNK: u64 = 4096;
 
@@ -24,14 +25,14 @@ pub enum Worth {
 }
 
 struct Shared<V> {
-    valuable: Table<Held<V>>,
-    junk: Table<Held<V>>,
+    valuable: Table<Entry<V>>,
+    junk: Table<Entry<V>>,
     appraise: fn(&V) -> Worth,
-    loading: Mutex<HashMap<Digest, watch::Receiver<Option<V>>>>,
+    loading: Locked<HashMap<Digest, watch::Receiver<Option<V>>>>,
 }
 
 #[derive(Clone)]
-struct Held<V> {
+struct Entry<V> {
     value: V,
     until: Instant,
 }
@@ -50,15 +51,15 @@ impl<V: Clone + Send + Sync + 'static> Memo<V> {
     }
 
     pub fn of_bytes(bytes: u64, appraise: fn(&V) -> Worth) -> Self {
-        let heap = move |held: &Held<V>| match appraise(&held.value) {
+        let heap = move |entry: &Entry<V>| match appraise(&entry.value) {
             Worth::Valuable(bytes) => bytes,
             Worth::Junk => 0,
         };
         Self::over(table::by_bytes(bytes, heap), appraise)
     }
 
-    fn over(valuable: Table<Held<V>>, appraise: fn(&V) -> Worth) -> Self {
-        Self(Arc::new(Shared { valuable, junk: table::by_count(MAX_JUNK), appraise, loading: Mutex::default() }))
+    fn over(valuable: Table<Entry<V>>, appraise: fn(&V) -> Worth) -> Self {
+        Self(Arc::new(Shared { valuable, junk: table::by_count(MAX_JUNK), appraise, loading: Locked::default() }))
     }
 
     /// `load` gets the answer that has run out, if there is one. It bounds its own time, and says
@@ -67,15 +68,15 @@ impl<V: Clone + Send + Sync + 'static> Memo<V> {
     where
         F: Future<Output = (V, Duration)> + Send + 'static,
     {
-        if let Some(held) = self.0.held(key).filter(Held::is_fresh) {
-            return Some(held.value);
+        if let Some(entry) = self.0.entry(key).filter(Entry::is_fresh) {
+            return Some(entry.value);
         }
         let (mut answer, flight) = self.join(key);
         if let Some(flight) = flight {
-            match self.0.held(key) {
+            match self.0.entry(key) {
                 // Another flight ended between the first look and this one's start.
-                Some(held) if held.is_fresh() => flight.tell(held.value),
-                earlier => drop(tokio::spawn(flight.run(load(earlier.map(|held| held.value))))),
+                Some(entry) if entry.is_fresh() => flight.tell(entry.value),
+                earlier => drop(tokio::spawn(flight.run(load(earlier.map(|entry| entry.value))))),
             }
         }
         answer.wait_for(Option::is_some).await.ok()?.clone()
@@ -89,7 +90,7 @@ impl<V: Clone + Send + Sync + 'static> Memo<V> {
 
     /// Where the answer will come, and a flight to run if none is under way.
     fn join(&self, key: &Digest) -> (watch::Receiver<Option<V>>, Option<Flight<V>>) {
-        let mut loading = self.0.loading();
+        let mut loading = self.0.loading.lock();
         if let Some(answer) = loading.get(key) {
             return (answer.clone(), None);
         }
@@ -100,27 +101,21 @@ impl<V: Clone + Send + Sync + 'static> Memo<V> {
 }
 
 impl<V: Clone + Send + Sync + 'static> Shared<V> {
-    fn held(&self, key: &Digest) -> Option<Held<V>> {
+    fn entry(&self, key: &Digest) -> Option<Entry<V>> {
         self.valuable.get(key).or_else(|| self.junk.get(key))
     }
 
-    fn keep(&self, key: Digest, held: Held<V>) {
-        let (home, other) = match (self.appraise)(&held.value) {
+    fn keep(&self, key: Digest, entry: Entry<V>) {
+        let (home, other) = match (self.appraise)(&entry.value) {
             Worth::Valuable(_) => (&self.valuable, &self.junk),
             Worth::Junk => (&self.junk, &self.valuable),
         };
-        home.insert(key, held);
+        home.insert(key, entry);
         other.invalidate(&key);
     }
 }
 
-impl<V> Shared<V> {
-    fn loading(&self) -> MutexGuard<'_, HashMap<Digest, watch::Receiver<Option<V>>>> {
-        self.loading.lock().unwrap_or_else(PoisonError::into_inner)
-    }
-}
-
-impl<V> Held<V> {
+impl<V> Entry<V> {
     fn is_fresh(&self) -> bool {
         Instant::now() < self.until
     }
@@ -129,7 +124,7 @@ impl<V> Held<V> {
 impl<V: Clone + Send + Sync + 'static> Flight<V> {
     async fn run(self, load: impl Future<Output = (V, Duration)>) {
         let (value, lifetime) = load.await;
-        self.memo.keep(self.key, Held { value: value.clone(), until: Instant::now() + lifetime });
+        self.memo.keep(self.key, Entry { value: value.clone(), until: Instant::now() + lifetime });
         self.tell(value);
     }
 
@@ -143,7 +138,7 @@ impl<V: Clone + Send + Sync + 'static> Flight<V> {
 
 impl<V> Drop for Flight<V> {
     fn drop(&mut self) {
-        self.memo.loading().remove(&self.key);
+        self.memo.loading.lock().remove(&self.key);
     }
 }
 

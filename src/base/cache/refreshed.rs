@@ -1,14 +1,16 @@
 //! One value that a background task keeps fresh. Only that task fetches, so callers share each
 //! fetch, and one who hangs up cancels nobody's.
 
+use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
 use arc_swap::ArcSwapOption;
 use tokio::sync::{Notify, watch};
 use tokio::task::AbortHandle;
 use tokio::time::{Instant, sleep_until, timeout};
+
+use crate::base::sync::Locked;
 
 const FIRST_RETRY: Duration = Duration::from_millis(250);
 const SLOWEST_RETRY: Duration = Duration::from_secs(4);
@@ -32,7 +34,7 @@ pub struct Schedule {
 struct Shared<T> {
     schedule: Schedule,
     latest: ArcSwapOption<(Arc<T>, Instant)>,
-    rounds: Mutex<Rounds>,
+    rounds: Locked<Rounds>,
     /// Whether round `valid_from` has yet to end. It changes under the lock, and spares `settled` it.
     outdated: AtomicBool,
     /// How many fetches have ended, well or not.
@@ -60,7 +62,7 @@ impl<T: Send + Sync + 'static> Refreshed<T> {
         let shared = Arc::new(Shared {
             schedule,
             latest: ArcSwapOption::empty(),
-            rounds: Mutex::new(Rounds { valid_from: 1, ..Rounds::default() }),
+            rounds: Locked::new(Rounds { valid_from: 1, ..Rounds::default() }),
             outdated: AtomicBool::new(true),
             finished: watch::Sender::new(0),
             wake: Notify::new(),
@@ -86,7 +88,7 @@ impl<T: Send + Sync + 'static> Refreshed<T> {
     /// Asks for a fetch, unless one was asked for lately, and waits for it.
     pub async fn demand(&self) {
         let round = {
-            let mut rounds = self.shared.rounds();
+            let mut rounds = self.shared.rounds.lock();
             if !self.has_tried() {
                 1
             } else if rounds.demanded_at.is_none_or(|at| at.elapsed() >= self.shared.schedule.demand_gap) {
@@ -103,7 +105,7 @@ impl<T: Send + Sync + 'static> Refreshed<T> {
 
     /// Notes that the value is outdated. `settled` then waits for a newer one.
     pub fn invalidate(&self) {
-        let mut rounds = self.shared.rounds();
+        let mut rounds = self.shared.rounds.lock();
         rounds.valid_from = rounds.started + 1;
         self.shared.outdated.store(true, Ordering::Release);
         self.shared.wake.notify_one();
@@ -115,7 +117,7 @@ impl<T: Send + Sync + 'static> Refreshed<T> {
 
     pub async fn settled(&self) {
         if !self.is_settled() {
-            let round = self.shared.rounds().valid_from;
+            let round = self.shared.rounds.lock().valid_from;
             self.wait_for(round).await;
         }
     }
@@ -136,12 +138,8 @@ impl<T> Drop for Refreshed<T> {
 }
 
 impl<T> Shared<T> {
-    fn rounds(&self) -> MutexGuard<'_, Rounds> {
-        self.rounds.lock().unwrap_or_else(PoisonError::into_inner)
-    }
-
     fn finish(&self, round: u64) {
-        let rounds = self.rounds();
+        let rounds = self.rounds.lock();
         self.outdated.store(rounds.valid_from > round, Ordering::Release);
         self.finished.send_replace(round);
     }
@@ -151,7 +149,7 @@ async fn keep_fresh<T, F: Future<Output = Result<T, Option<T>>>>(shared: Arc<Sha
     let mut retry = FIRST_RETRY;
     for round in 1.. {
         let began = Instant::now();
-        shared.rounds().started = round;
+        shared.rounds.lock().started = round;
         let fetched = fetch().await;
         let pause = if fetched.is_ok() { shared.schedule.every } else { retry.min(shared.schedule.every) };
         retry = if fetched.is_ok() { FIRST_RETRY } else { SLOWEST_RETRY.min(retry * 2) };
@@ -160,7 +158,7 @@ async fn keep_fresh<T, F: Future<Output = Result<T, Option<T>>>>(shared: Arc<Sha
         }
         shared.finish(round);
         loop {
-            let pause = match &*shared.rounds() {
+            let pause = match &*shared.rounds.lock() {
                 rounds if rounds.wanted > round => break,
                 rounds if rounds.valid_from > round => pause.min(shared.schedule.notice_gap),
                 _ => pause,

@@ -1,9 +1,9 @@
 //! The log: one line of text or JSON for each event.
 
 use std::borrow::Cow;
+use std::sync::LazyLock;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::{LazyLock, Mutex, PoisonError};
 use std::{fmt, io};
 
 use tracing::level_filters::LevelFilter;
@@ -13,6 +13,7 @@ use tracing_subscriber::prelude::*;
 use super::metrics::METRICS;
 use super::sink::Sink;
 use crate::base::clock;
+use crate::base::sync::Locked;
 
 const MAX_LINES_PER_SECOND: u64 = 100;
 const MAX_QUOTED: usize = 300;
@@ -69,11 +70,11 @@ pub fn shorten(text: &str) -> Cow<'_, str> {
 
 /// The state of something that is retried. The log speaks of it only when it changes.
 #[derive(Default)]
-pub struct Status(Mutex<String>);
+pub struct Status(Locked<String>);
 
 impl Status {
     pub fn set(&self, sound: bool, text: String) {
-        let mut last = self.0.lock().unwrap_or_else(PoisonError::into_inner);
+        let mut last = self.0.lock();
         match *last == text {
             true => {}
             false if sound => tracing::info!("{text}"),

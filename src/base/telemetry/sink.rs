@@ -1,15 +1,16 @@
 //! A bounded queue of lines, which a thread of its own writes out in batches.
 
+use std::io::Write;
 use std::os::fd::AsFd;
-use std::sync::{Condvar, Mutex, MutexGuard, PoisonError};
+use std::sync::{Condvar, PoisonError};
 use std::time::Duration;
 
 use prometheus::IntCounter;
 use rustix::event::{PollFd, PollFlags, poll};
 use rustix::io::Errno;
 
-use super::escape::escape_from;
 use super::metrics::METRICS;
+use crate::base::sync::Locked;
 
 /// How long lines gather between two writes.
 const BATCH_TIME: Duration = Duration::from_millis(10);
@@ -17,7 +18,7 @@ const BATCH_TIME: Duration = Duration::from_millis(10);
 const ATOMIC_WRITE: usize = if cfg!(target_os = "linux") { 4096 } else { 512 };
 
 pub struct Sink {
-    queue: Mutex<Queue>,
+    queue: Locked<Queue>,
     filled: Condvar,
     dropped: IntCounter,
 }
@@ -38,14 +39,14 @@ struct Output<F> {
 impl Sink {
     pub fn start(name: &str, output: impl AsFd + Send + 'static) -> &'static Self {
         let dropped = METRICS.dropped_lines.with_label_values(&[name]);
-        let sink = &*Box::leak(Box::new(Self { queue: Mutex::default(), filled: Condvar::new(), dropped }));
+        let sink = &*Box::leak(Box::new(Self { queue: Locked::default(), filled: Condvar::new(), dropped }));
         std::thread::spawn(move || sink.write_out(output));
         sink
     }
 
     /// `write` appends one line, without its end. If `limit` bytes are waiting already, the line is counted instead.
     pub fn push(&self, limit: usize, write: impl FnOnce(&mut Vec<u8>)) {
-        let mut queue = self.queue();
+        let mut queue = self.queue.lock();
         if queue.lines.len() >= limit {
             return self.dropped.inc();
         }
@@ -59,18 +60,14 @@ impl Sink {
     }
 
     pub fn is_drained(&self) -> bool {
-        self.queue().asleep
-    }
-
-    fn queue(&self) -> MutexGuard<'_, Queue> {
-        self.queue.lock().unwrap_or_else(PoisonError::into_inner)
+        self.queue.lock().asleep
     }
 
     fn write_out(&self, output: impl AsFd) {
         let mut output = Output { file: output, in_line: false };
         let mut batch = Vec::new();
         loop {
-            let mut queue = self.queue();
+            let mut queue = self.queue.lock();
             while queue.lines.is_empty() {
                 queue.asleep = true;
                 queue = self.filled.wait(queue).unwrap_or_else(PoisonError::into_inner);
@@ -118,4 +115,24 @@ impl<F: AsFd> Output<F> {
             }
         }
     }
+}
+
+/// Escapes `lines` from `start` on, so that a peer's text cannot end a line, steer a terminal, or change the
+/// direction of what follows. In JSON these characters can stand only inside a string, where `\uXXXX` means
+/// the same, so one form serves both text and JSON.
+fn escape_from(lines: &mut Vec<u8>, start: usize) {
+    // Without an early exit, this compiles to vector instructions.
+    if lines[start..].iter().fold(true, |plain, byte| plain & matches!(byte, b' '..=b'~')) {
+        return;
+    }
+    let line = lines.split_off(start);
+    for c in String::from_utf8_lossy(&line).chars() {
+        // Writing to memory cannot fail.
+        let _ = if is_unsafe(c) { write!(lines, "\\u{:04x}", u32::from(c)) } else { write!(lines, "{c}") };
+    }
+}
+
+/// Controls, Unicode's line and paragraph separators, and its overrides and isolates of direction.
+fn is_unsafe(c: char) -> bool {
+    c.is_control() || matches!(c, '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}')
 }

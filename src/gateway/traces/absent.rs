@@ -2,15 +2,15 @@
 
 use http::HeaderMap;
 
-use super::ending::Ending;
-use super::settings;
+use super::{Ending, collector_url};
 use crate::base::budget::Allowance;
+use crate::gateway::ServerSettings;
 use crate::protocol::mcp::Call;
 
 pub enum Trace {}
 
 pub fn start(_: &ServerSettings) {
-    if settings::collector() != Ok(None) {
+    if collector_url() != Ok(None) {
         tracing::warn!("traces are off: this build lacks them; build it with `--features traces`");
     }
 }

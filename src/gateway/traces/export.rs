@@ -1,17 +1,23 @@
 //! The way from an ended span to the collector: a bounded queue, which a thread of its own empties.
 //! A span that finds it full is dropped, so no call waits for the collector.
 
+use std::fmt;
 use std::sync::OnceLock;
 use std::time::Duration;
 
+use bytes::Bytes;
+use http::{Request, Response};
 use opentelemetry::InstrumentationScope;
 use opentelemetry::trace::TracerProvider;
+use opentelemetry_http::{HttpClient, HttpError};
 use opentelemetry_otlp::{Protocol, SpanExporter, WithExportConfig, WithHttpConfig};
 use opentelemetry_sdk::Resource;
 use opentelemetry_sdk::trace::{SdkTracer, SdkTracerProvider};
+use tokio::runtime::Handle;
 
-use super::collector::Collector;
-use super::settings;
+use super::collector_url;
+use crate::base::net::{Client, HttpUrl};
+use crate::base::telemetry::Status;
 use crate::gateway::ServerSettings;
 
 const NAME: &str = env!("CARGO_PKG_NAME");
@@ -50,12 +56,17 @@ pub(super) fn tracer() -> Option<&'static SdkTracer> {
 }
 
 fn export(server: &ServerSettings) -> Result<Option<Export>, String> {
-    let Some(target) = settings::collector()? else { return Ok(None) };
+    let Some(target) = collector_url()? else { return Ok(None) };
     let exporter = SpanExporter::builder()
         .with_http()
         .with_protocol(Protocol::HttpBinary)
         .with_endpoint(target.to_string())
-        .with_http_client(Collector::new(target, server.client()))
+        .with_http_client(Collector {
+            target,
+            client: server.client(),
+            runtime: Handle::current(),
+            status: Status::default(),
+        })
         .build()
         .map_err(|error| error.to_string())?;
     let provider = SdkTracerProvider::builder().with_batch_exporter(exporter).with_resource(resource()).build();
@@ -70,5 +81,40 @@ fn resource() -> Resource {
     match found.get(&"service.name".into()) {
         Some(name) if !name.as_str().starts_with("unknown_service") => found,
         _ => Resource::builder().with_service_name(NAME).build(),
+    }
+}
+
+/// The exporter's HTTP client: Doorward's own, so that `ca_file` and `proxy` hold for the collector too.
+struct Collector {
+    target: HttpUrl,
+    client: Client,
+    /// The exporter's thread has no runtime of its own.
+    runtime: Handle,
+    status: Status,
+}
+
+#[async_trait::async_trait]
+impl HttpClient for Collector {
+    async fn send_bytes(&self, request: Request<Bytes>) -> Result<Response<Bytes>, HttpError> {
+        let (client, target) = (self.client.clone(), self.target.clone());
+        let (head, body) = request.into_parts();
+        let reply =
+            self.runtime.spawn(async move { client.fetch(head.method, &target, head.headers, body).await }).await?;
+        let failure = match &reply {
+            Ok(reply) if reply.status().is_success() => None,
+            Ok(reply) => Some(format!("it answered {}", reply.status())),
+            Err(error) => Some(error.to_string()),
+        };
+        match failure {
+            None => self.status.set(true, format!("traces reach {}", self.target)),
+            Some(why) => self.status.set(false, format!("traces cannot be sent to {}: {why}", self.target)),
+        }
+        Ok(reply?)
+    }
+}
+
+impl fmt::Debug for Collector {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.target.fmt(f)
     }
 }

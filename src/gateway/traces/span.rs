@@ -3,7 +3,7 @@
 use opentelemetry::trace::{Span as _, SpanContext, Status};
 use opentelemetry::{KeyValue, Value};
 
-use super::ending::Ending;
+use super::Ending;
 use crate::protocol::mcp::json::{self, Object};
 use crate::protocol::mcp::{Call, Message, Method, header};
 

@@ -7,9 +7,9 @@ use opentelemetry::Context;
 use opentelemetry::trace::{Link, Span as _, SpanBuilder, SpanContext, SpanKind, TraceContextExt, Tracer};
 use opentelemetry_sdk::trace::SdkTracer;
 
-use super::ending::Ending;
+use super::Ending;
 use super::span::Span;
-use super::{carriers, export};
+use super::{export, propagation};
 use crate::base::budget::{Allowance, Stage};
 use crate::protocol::mcp::Call;
 use crate::protocol::mcp::json::{self, Object};
@@ -27,7 +27,7 @@ impl Trace {
     /// `None` while traces are off.
     pub fn begin(headers: &HeaderMap) -> Option<Box<Self>> {
         let tracer = export::tracer()?;
-        let from_headers = carriers::from_headers(headers);
+        let from_headers = propagation::from_headers(headers);
         Some(Box::new(Self { tracer, started: SystemTime::now(), from_headers, is_open: false, spans: Vec::new() }))
     }
 
@@ -37,9 +37,9 @@ impl Trace {
     /// A backend that `reads_headers` gets a changed body only where the client's context was in it.
     pub async fn follow(&mut self, mut call: Call, reads_headers: bool, allowance: &Allowance) -> Call {
         let mut parents = Vec::new();
-        if carriers::may_be_in_body(&call) {
+        if propagation::may_be_in_body(&call) {
             let (size, call) = (call.body().len(), call.clone());
-            let read = move || call.messages().iter().map(|message| carriers::from_meta(&call, message)).collect();
+            let read = move || call.messages().iter().map(|message| propagation::from_meta(&call, message)).collect();
             parents = allowance.compute(size, read).await;
         }
         let mut for_body = Vec::new();
@@ -55,7 +55,7 @@ impl Trace {
             call = with_metas(call.clone(), for_body, allowance).await.unwrap_or(call);
         }
         if let Some(first) = self.spans.first() {
-            carriers::into_headers(first.context(), call.headers_mut());
+            propagation::into_headers(first.context(), call.headers_mut());
         }
         call
     }
@@ -63,7 +63,7 @@ impl Trace {
     /// For a small call that has no valid token. Its first message stands for all.
     pub fn note_strangers(&mut self, call: &Call) {
         let message = &call.messages()[0];
-        if let Some(span) = self.open(0, carriers::from_meta(call, message)) {
+        if let Some(span) = self.open(0, propagation::from_meta(call, message)) {
             span.note(call, message);
         }
     }
@@ -95,7 +95,8 @@ impl Trace {
     fn open(&mut self, index: usize, from_meta: Option<SpanContext>) -> Option<&mut Span> {
         self.is_open = true;
         let mut builder = SpanBuilder::from_name("").with_kind(SpanKind::Server).with_start_time(self.started);
-        if let Some(linked) = self.from_headers.as_ref().filter(|it| from_meta.as_ref().is_some_and(|meta| meta != *it))
+        if let Some(linked) =
+            self.from_headers.as_ref().filter(|&sent| from_meta.as_ref().is_some_and(|meta| meta != sent))
         {
             builder = builder.with_links(vec![Link::with_context(linked.clone())]);
         }
@@ -112,8 +113,8 @@ impl Trace {
 
 /// `None` if there is no room for a second body just now: a trace is no reason to wait.
 async fn with_metas(call: Call, contexts: Vec<(usize, SpanContext)>, allowance: &Allowance) -> Option<Call> {
-    let size = call.body().len() + contexts.len() * carriers::GROWTH;
+    let size = call.body().len() + contexts.len() * propagation::GROWTH;
     let mut charge = allowance.empty_charge();
     charge.try_resize(size, Stage::Request).ok()?;
-    Some(allowance.compute(size, move || carriers::with_metas(&call, &contexts).guarded_by(charge)).await)
+    Some(allowance.compute(size, move || propagation::with_metas(&call, &contexts).guarded_by(charge)).await)
 }

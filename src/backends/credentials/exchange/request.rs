@@ -14,7 +14,7 @@ use crate::protocol::mcp::header::JSON;
 const ACCESS_TOKEN: &str = "urn:ietf:params:oauth:token-type:access_token";
 
 /// `token` is the caller's own.
-pub async fn ask(grant: &Grant, http: &Client, caller: &Identity, token: &str) -> Result<Response<Bytes>, NetError> {
+pub async fn send(grant: &Grant, http: &Client, caller: &Identity, token: &str) -> Result<Response<Bytes>, NetError> {
     match grant {
         Grant::TokenExchange { client, audience, scope } => {
             let mut form = vec![
@@ -46,11 +46,11 @@ pub async fn ask(grant: &Grant, http: &Client, caller: &Identity, token: &str) -
             ];
             client.post(http, &form).await
         }
-        Grant::WorkosPipes { url, api_key, .. } => ask_pipes(url, api_key, http, caller).await,
+        Grant::WorkosPipes { url, api_key, .. } => send_to_pipes(url, api_key, http, caller).await,
     }
 }
 
-async fn ask_pipes(
+async fn send_to_pipes(
     url: &HttpUrl,
     api_key: &Secret,
     http: &Client,
