@@ -135,12 +135,12 @@ pub async fn fetch_document(client: &Client, url: &HttpUrl, mut headers: HeaderM
     headers.insert(ACCEPT, HeaderValue::from_static("application/json, application/yaml, */*;q=0.5"));
     headers.entry(USER_AGENT).or_insert(AGENT);
     let exchange = async {
-        let mut reply =
-            client.send(|| OutboundRequest::new(Method::GET, url, Bytes::new()).with(&headers).accept_gzip()).await?;
+        let get = |url| OutboundRequest::new(Method::GET, url, Bytes::new()).with(&headers).accept_gzip();
+        let mut reply = client.send(|| get(url)).await?;
         let location = reply.headers().get(LOCATION).filter(|_| reply.status().is_redirection());
         let next = location.and_then(|to| url.redirect(to.to_str().ok()?, None));
         if let Some(next) = &next {
-            reply = client.send(&OutboundRequest::new(Method::GET, next, Bytes::new()).with(&headers)).await?;
+            reply = client.send(|| get(next)).await?;
         }
         Ok(match reply.status() {
             status if status.is_success() => Ok(read_body(reply.body_mut(), MAX_SIZE).await?),

@@ -10,6 +10,8 @@ pub mod forwarded;
 mod listener;
 mod page;
 mod routes;
+#[cfg(test)]
+mod tests;
 
 use std::io;
 use std::net::SocketAddr;

@@ -61,7 +61,7 @@ async fn only_a_listed_key_that_is_neither_expired_nor_revoked_gets_in() {
     }
     stack.reload(&provider(&keys[1..])).await;
     assert_eq!(stack.admits("dwk_good").await, BadToken, "removed");
-    assert!(!stack.gateway.log().contains("dwk_expired"), "a key is in the log");
+    stack.gateway.never_logs("dwk_expired");
 }
 
 #[tokio::test]

@@ -100,7 +100,7 @@ async fn nothing_in_a_token_can_break_out_of_a_challenge_or_a_log_line() {
     }
     stack.admits(&stack.token_with(json!({"aud": "the-last-one"}))).await;
     stack.gateway.logged(&["the-last-one"]).await;
-    assert!(!stack.gateway.log().contains("\nForged"), "{}", stack.gateway.log());
+    stack.gateway.never_logs("\nForged");
 }
 
 #[tokio::test]

@@ -88,7 +88,6 @@ async fn an_issuer_that_differs_by_a_slash_is_refused_and_the_log_names_the_slas
     let token = stack.token_with(json!({"iss": format!("{}/", stack.idp.url)}));
     assert_eq!(stack.admits(&token).await, BadToken);
     stack.gateway.logged(&["slash", &stack.idp.url]).await;
-    assert!(!stack.gateway.log().contains(token.rsplit('.').next().unwrap()), "the token is in the log");
 }
 
 #[tokio::test]

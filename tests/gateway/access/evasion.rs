@@ -276,5 +276,4 @@ async fn a_token_counts_only_in_one_bearer_header() {
         assert_eq!(stack.outcome(request).await, expected, "{case}");
     }
     assert_eq!(stack.upstream.last_call().path, "/mcp");
-    assert!(!stack.gateway.log().contains(&token), "the token is in the log");
 }

@@ -21,7 +21,7 @@ async fn assert_reads(rules: &str, refused: &[&str], served: &[&str]) {
 async fn a_rule_that_no_call_can_name_gets_a_warning() {
     let stack = Stack::start("resources.'file:///a/./*'.deny = true\nresources.'file:///b/.*'.deny = true").await;
     stack.gateway.logged(&["file:///a/./*", "matches nothing"]).await;
-    assert!(!stack.gateway.log().contains("file:///b/"));
+    stack.gateway.never_logs("file:///b/");
 }
 
 #[tokio::test]

@@ -60,7 +60,7 @@ async fn each_process_has_its_own_users_token_and_is_replaced_between_calls_when
     assert!(!waiting.is_finished() && rig.journal("eof").is_empty());
     first.tell(json!({ "method": "notifications/cancelled", "params": { "requestId": 0 } })).await;
     ends(&alices["pid"]).await;
-    assert!(!rig.gateway.log().contains("-of-alice"));
+    rig.gateway.never_logs("-of-alice");
 }
 
 #[tokio::test]

@@ -203,7 +203,7 @@ async fn a_crash_fails_its_own_calls_at_once_and_none_is_sent_again() {
     bob.run("release", json!({})).await;
     bobs.await.unwrap().result();
     assert_eq!((rig.calls("crash").len(), rig.calls("hold").len()), (1, 2));
-    assert!(!rig.gateway.log().contains("sk-0123456789"));
+    rig.gateway.never_logs("sk-0123456789");
 }
 
 #[tokio::test]
@@ -257,7 +257,7 @@ async fn a_secret_is_blotted_out_in_its_json_form_too() {
     let rig = Rig::start(&[], &format!(r#"{UNLISTED}upstream.env.API_KEY = 'pa"ss\wörd99'"#)).await;
     rig.user("alice").post(call("crash")).send().await;
     rig.gateway.logged(&[r#"as JSON: \"(secret)\""#]).await;
-    assert!(!rig.gateway.log().contains("rd99"));
+    rig.gateway.never_logs("rd99");
 }
 
 #[tokio::test]

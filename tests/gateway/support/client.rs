@@ -14,7 +14,7 @@ use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpStream;
 use tokio::time::timeout;
 
-use super::PATIENCE;
+use super::{PATIENCE, leaks};
 
 /// A JSON-RPC request with id 1.
 pub fn rpc(method: &str, params: Value) -> Value {
@@ -83,6 +83,7 @@ impl Request {
     }
 
     pub async fn try_open(self) -> Result<Stream, Box<dyn Error + Send + Sync>> {
+        leaks::note_request(self.addr, self.inner.headers());
         let io = TokioIo::new(TcpStream::connect(self.addr).await?);
         let (mut sender, connection) = hyper::client::conn::http1::handshake(io).await?;
         tokio::spawn(connection);

@@ -7,6 +7,7 @@ pub mod client;
 pub mod demo;
 pub mod idp;
 pub mod keys;
+mod leaks;
 pub mod mock;
 pub mod process;
 pub mod stack;

@@ -7,6 +7,7 @@ use std::path::PathBuf;
 use std::process::{Child, Command, ExitStatus, Stdio};
 use std::sync::atomic::{AtomicU32, Ordering};
 use std::sync::{Arc, Mutex};
+use std::time::{Duration, Instant};
 
 use rustix::process::{Pid, Signal, kill_process};
 use serde_json::Value;
@@ -14,7 +15,7 @@ use tempfile::TempDir;
 use tokio::net::{TcpSocket, TcpStream};
 
 use super::client::Request;
-use super::{eventually, poll};
+use super::{PATIENCE, eventually, leaks, poll};
 
 /// The binary under test, untouched by any `DOORWARD*` or `OTEL_*` setting of the caller's shell.
 pub fn doorward() -> Command {
@@ -126,6 +127,7 @@ impl Setup {
             stderr: capture(child.stderr.take().unwrap()),
             child,
             setup: self,
+            unlogged: Mutex::default(),
         };
         eventually("the gateway listens", async || {
             let exit = gateway.child.try_wait().unwrap();
@@ -143,7 +145,8 @@ impl Default for Setup {
     }
 }
 
-/// A running `doorward serve`. Dropping it kills it, and prints its log if the test failed.
+/// A running `doorward serve`. Dropping it stops it, and then checks its whole output for secrets
+/// and panics, or prints its log if the test has failed.
 pub struct Gateway {
     pub addr: SocketAddr,
     pub admin: SocketAddr,
@@ -153,6 +156,7 @@ pub struct Gateway {
     child: Child,
     stdout: Arc<Mutex<String>>,
     stderr: Arc<Mutex<String>>,
+    unlogged: Mutex<Vec<String>>,
 }
 
 impl Gateway {
@@ -187,6 +191,11 @@ impl Gateway {
     /// Everything on stderr so far.
     pub fn log(&self) -> String {
         self.stderr.lock().unwrap().clone()
+    }
+
+    /// Fails the test, at its end, if `text` was logged at any time.
+    pub fn never_logs(&self, text: &str) {
+        self.unlogged.lock().unwrap().push(text.to_owned());
     }
 
     /// Waits for one log line that holds all of `words`, and returns it.
@@ -243,16 +252,33 @@ impl Gateway {
 
 impl Drop for Gateway {
     fn drop(&mut self) {
+        if self.child.try_wait().unwrap().is_none() {
+            // The second signal skips the wait for running calls, whose mocks cannot run now.
+            self.signal(Signal::TERM);
+            self.signal(Signal::INT);
+        }
+        let deadline = Instant::now() + PATIENCE;
+        while self.child.try_wait().unwrap().is_none() && Instant::now() < deadline {
+            std::thread::sleep(Duration::from_millis(2));
+        }
+        let has_exited = self.child.try_wait().unwrap().is_some();
         self.child.kill().unwrap();
         self.child.wait().unwrap();
-        while Arc::strong_count(&self.stderr) > 1 {
-            std::thread::yield_now();
+        while Arc::strong_count(&self.stdout) + Arc::strong_count(&self.stderr) > 2 {
+            std::thread::sleep(Duration::from_millis(1));
         }
         let log = self.log();
+        let output = log.clone() + &self.stdout.lock().unwrap();
+        let config = std::fs::read_to_string(self.setup.path("config.toml")).unwrap_or_default();
+        let leak = leaks::find(&output, self.addr, &config);
         if std::thread::panicking() {
-            eprintln!("--- gateway log ---\n{log}");
-        } else {
-            assert!(!log.contains("panicked"), "the gateway panicked:\n{log}");
+            return eprintln!("--- gateway log ---\n{log}");
+        }
+        assert!(has_exited, "the gateway did not exit:\n{log}");
+        assert!(!log.contains("panicked"), "the gateway panicked:\n{log}");
+        assert_eq!(leak, None, "a secret is in the gateway's output");
+        for text in self.unlogged.lock().unwrap().iter() {
+            assert!(!log.contains(text), "{text:?} is in the log:\n{log}");
         }
     }
 }

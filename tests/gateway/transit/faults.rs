@@ -169,7 +169,8 @@ async fn a_cut_stream_ends_for_the_client_too() {
     feed.send(&notification("notifications/progress")).await;
     assert_eq!(events.message().await, notification("notifications/progress"));
     feed.cut().await;
-    assert!(events.rest().await.iter().all(|message| message["error"].is_object()));
+    // A client resumes a stream that breaks, but not one that ends or brings an error.
+    assert!(matches!(events.stream.chunk().await, Some(Err(_))));
     rig.gateway.audited(|record| record["tool"] == "echo" && record["outcome"] == "failed").await;
 
     let mut feeds = rig.feeds("tools/call");

@@ -37,7 +37,7 @@ async fn a_misspelt_rule_is_named_once_with_the_nearest_tool_until_the_upstream_
 #[tokio::test]
 async fn a_reload_that_adds_one_is_warned_of_without_another_read() {
     let rig = Rig::start("tools.admin.deny = true").await;
-    assert!(!rig.gateway.log().contains("no tool matches"));
+    rig.gateway.never_logs("no tool matches tools.admin");
     let config = std::fs::read_to_string(rig.gateway.setup.path("config.toml")).unwrap();
     rig.gateway.reload(&config.replace("tools.admin", "tools.amdin")).await;
     rig.gateway.logged(&["no tool matches tools.amdin (did you mean admin?)"]).await;

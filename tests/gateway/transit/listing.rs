@@ -241,7 +241,8 @@ async fn the_log_says_why_there_is_no_list_and_no_session_is_left_open() {
         })
         .await;
         rig.gateway.logged(&["cannot be read", logged]).await;
-        assert!(!rig.gateway.log().contains("no tenant"), "an error's text may quote a credential");
+        // An error's text may quote a credential.
+        rig.gateway.never_logs("no tenant");
         assert_eq!(rig.upstream.mock.seen().iter().any(|seen| seen.method == "DELETE"), method != "initialize");
     }
 }

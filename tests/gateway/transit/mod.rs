@@ -39,7 +39,7 @@ mod sticky;
 mod streams;
 mod templates;
 mod third_parties;
-mod timers;
+
 #[cfg(feature = "traces")]
 mod traces;
 mod validation;

@@ -1,13 +1,8 @@
 //! Replies that are valid, or nearly so, and unusual.
 
-use std::time::Duration;
-
 use serde_json::{Map, Value, json};
-use tokio::io::{AsyncReadExt, AsyncWriteExt};
-use tokio::net::TcpSocket;
 
 use super::rig::events::{event, respond_events};
-use super::rig::wire::post_head;
 use super::rig::*;
 use crate::support::client::{call, rpc};
 use crate::support::mock::{respond, respond_json};
@@ -115,28 +110,4 @@ async fn widgets_do_not_hide_that_the_upstreams_resources_failed() {
     // "No such method" is how a server says that it has none.
     rig.once("resources/list", respond_json(200, &error(-32601)));
     assert_eq!(each(&list.send().await.result()["resources"], "uri"), ["ui://w"]);
-}
-
-#[tokio::test]
-async fn a_slow_but_steady_reader_gets_all_of_a_large_reply() {
-    let rig = Rig::start(UNLISTED).await;
-    let text = "x".repeat(8 << 20);
-    rig.upstream.offer(json!({"tools": [patched(tool("echo"), json!({"description": text}))]}));
-    let socket = TcpSocket::new_v4().unwrap();
-    socket.set_recv_buffer_size(16 * 1024).unwrap();
-    let mut stream = socket.connect(rig.gateway.addr).await.unwrap();
-    let body = rpc("tools/list", json!({})).to_string();
-    let head = post_head(Some(&rig.alice), &format!("connection: close\r\ncontent-length: {}\r\n", body.len()));
-    stream.write_all((head + &body).as_bytes()).await.unwrap();
-
-    // For longer than a client may go without reading.
-    let mut received = Vec::new();
-    for _ in 0..80 {
-        (&mut stream).take(8 * 1024).read_to_end(&mut received).await.unwrap();
-        tokio::time::sleep(Duration::from_millis(500)).await;
-    }
-    stream.read_to_end(&mut received).await.unwrap();
-    let received = String::from_utf8(received).unwrap();
-    let reply: Value = serde_json::from_str(received.split_once("\r\n\r\n").unwrap().1).unwrap();
-    assert!(reply["result"]["tools"][0]["description"] == text);
 }

@@ -2,6 +2,7 @@
 
 use std::future::ready;
 use std::io::Write;
+use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::time::Duration;
@@ -20,7 +21,7 @@ use rustls::pki_types::PrivateKeyDer;
 use serde_json::json;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpStream;
-use tokio::time::{Instant, sleep, timeout};
+use tokio::time::{Instant, sleep};
 use tokio_rustls::TlsAcceptor;
 use tokio_rustls::server::TlsStream;
 
@@ -322,18 +323,16 @@ async fn a_connection_outlasts_a_persons_pause() {
 }
 
 /// The close of a real server is lost on a call only if the two cross. This one makes sure that
-/// they do: for the last 50 ms before it closes, it takes a request and drops it.
-async fn closing_after(idle: Duration, served: Arc<AtomicUsize>) -> Wire {
+/// they do: it drops each request that comes on a connection that has been idle for a time in `closing`.
+async fn closing_within(closing: Range<Duration>, served: Arc<AtomicUsize>) -> Wire {
     Wire::start(move |mut stream| {
-        let served = served.clone();
+        let (served, closing) = (served.clone(), closing.clone());
         async move {
-            let mut request = read_message(&mut stream).await;
-            while request.is_some() {
+            let mut answered = Instant::now();
+            while read_message(&mut stream).await.is_some() && !closing.contains(&answered.elapsed()) {
                 served.fetch_add(1, Relaxed);
                 stream.write_all(json_reply(response(json!({}))).as_bytes()).await.unwrap();
-                let closing = Instant::now() + idle - Duration::from_millis(50);
-                request = timeout(idle, read_message(&mut stream)).await.ok().flatten();
-                request.take_if(|_| Instant::now() > closing);
+                answered = Instant::now();
             }
         }
     })
@@ -344,18 +343,26 @@ async fn closing_after(idle: Duration, served: Arc<AtomicUsize>) -> Wire {
 async fn a_server_that_closes_idle_connections_after_two_or_five_seconds_costs_no_call() {
     let at_the_pace_of = async |seconds: u64, tool: &str| {
         let (idle, served) = (Duration::from_secs(seconds), Arc::new(AtomicUsize::new(0)));
-        let wire = closing_after(idle, served.clone()).await;
+        let closing = idle..idle + Duration::from_secs(1);
+        let wire = closing_within(closing.clone(), served.clone()).await;
         let config = format!("{UNLISTED}tools.order.handler = '{}'", wire.url());
         let rig = Rig::before(Plan::new().await.server("workers = 1"), &wire.url(), &config).await;
-        for round in 0..2 {
-            sleep((idle - Duration::from_millis(45)) * round).await;
-            for _ in 0..25 {
-                for reply in join_all((0..5).map(|_| rig.use_tool(tool))).await {
-                    assert_ne!(reply.result()["isError"], true, "{tool} after {seconds} s");
-                }
+        let five_calls = async || {
+            let before = served.load(Relaxed);
+            for reply in join_all((0..5).map(|_| rig.use_tool(tool))).await {
+                assert_ne!(reply.result()["isError"], true, "{tool} after {seconds} s");
             }
-        }
-        assert_eq!(served.load(Relaxed), 250);
+            assert_eq!(served.load(Relaxed), before + 5);
+        };
+        // On a busy machine a round may come too late to cross a close, and then does not count.
+        eventually("calls have come while the server was closing", async || {
+            let began = Instant::now();
+            five_calls().await;
+            sleep(idle).await;
+            five_calls().await;
+            closing.contains(&began.elapsed())
+        })
+        .await;
     };
     tokio::join!(
         at_the_pace_of(2, "echo"),

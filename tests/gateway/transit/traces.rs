@@ -251,7 +251,7 @@ async fn the_standard_variables_are_read_and_the_exit_sends_what_waits() {
     assert_eq!([&resource["service.name"], &resource["team"]], ["edge", "mcp"]);
     let seen = &traced.collector.seen()[0];
     assert_eq!((seen.header("x-key"), seen.header("content-encoding")), (Some("PRIVATE"), Some("gzip")));
-    assert!(!traced.rig.gateway.log().contains("PRIVATE"));
+    traced.rig.gateway.never_logs("PRIVATE");
 }
 
 #[tokio::test]

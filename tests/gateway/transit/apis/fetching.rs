@@ -90,8 +90,9 @@ async fn while_it_is_down_the_rest_serves_and_it_is_tried_again() {
     let rig = Rig::of(Plan::new().await, &config).await;
     rig.gateway.logged(&["cannot fetch", "its tools are missing"]).await;
     rig.use_tool("echo").await.result();
-    assert!(!has_tool(&rig, "a1").await && !rig.gateway.log().contains("hunter2"));
-    assert!(!rig.gateway.log().contains("sets nothing"));
+    assert!(!has_tool(&rig, "a1").await);
+    rig.gateway.never_logs("hunter2");
+    rig.gateway.never_logs("sets nothing");
 
     let server = Mock::start_at(port.addr, |_| ready(respond(503, &[], ""))).await;
     publish(&server, &["a1", "a2"]);
