@@ -32,7 +32,6 @@ pub async fn send(
     let Request { target, mut headers, body } = request;
     headers.insert(ACCEPT, HeaderValue::from_static("application/json, */*;q=0.5"));
     headers.extend(handler.headers.clone());
-
     let target = query::join(&target, credentials.query(), &handler.route.closed)?;
     let build = || {
         let mut outgoing = OutboundRequest::new(handler.route.method.clone(), &target, body.clone()).accept_gzip();

@@ -53,7 +53,7 @@ impl HttpUrl {
         url.set_path(&[self.url.path().trim_end_matches('/'), path].concat());
         url.set_query(Some(query).filter(|query| !query.is_empty()));
         let path = url[Position::BeforePath..Position::AfterQuery].parse().ok()?;
-        Some(Self { url, path, origin: self.origin.clone(), host: self.host.clone(), is_upstream: self.is_upstream })
+        Some(Self { url, path, origin: self.origin.clone(), host: self.host.clone() })
     }
 
     pub fn url(&self) -> &Url {
