@@ -319,7 +319,8 @@ async fn a_connection_outlasts_a_persons_pause() {
         rig.use_tool("echo").await.result();
         assert_eq!(rig.use_tool("order").await.result()["structuredContent"], json!({}));
     }
-    assert_eq!((plain.connections(), secure.wire.connections()), (1, 1));
+    // It takes one handshake to learn that a server speaks HTTP/2.
+    assert_eq!((plain.connections(), secure.wire.connections()), (1, 2));
 }
 
 /// The close of a real server is lost on a call only if the two cross. This one makes sure that
