@@ -8,12 +8,16 @@ use std::path::{Component, Path, PathBuf};
 use url::Host;
 
 use super::init_api::Described;
-use super::output::{self, BOLD, Error, note, say};
-use super::{api_key, steps};
+use super::output::{BOLD, Error, note, say};
+use super::{api_key, output};
 use crate::auth::identity::Kind;
 use crate::base::net::{self, HttpUrl};
 use crate::config::{self, Loaded, Source};
+use crate::gateway::Config;
 use crate::protocol::mcp::json::quote;
+
+const GITHUB: &str = "hosts cannot sign in at GitHub by themselves: it registers no clients, and its tokens name no \
+    resource; add GitHub as a social connection of WorkOS, Auth0, Clerk, Keycloak or Dex, and choose that provider";
 
 pub const EXAMPLES: &str = "\
 On a terminal it asks for whatever is left out.
@@ -109,15 +113,15 @@ pub fn run(options: &Options) -> Result<(), Error> {
     };
 
     let url = format!("{public_url}/mcp");
-    let settings = steps::settings(kind, &url);
+    let preset = kind.preset();
     let upstream = upstream.flatten();
     let listen = listen_line(&public_url, upstream.as_deref())?;
     let upstream = upstream.map(|url| url_line(&url));
     let upstream = upstream.or_else(|| (!options.command.is_empty()).then(|| command_line(&options.command)));
-    let endpoint = format!("{}{}", upstream.unwrap_or_default(), settings.endpoint);
+    let endpoint = format!("{}{}", upstream.unwrap_or_default(), preset.init_endpoint);
     let key = (kind == Kind::ApiKeys).then(|| api_key::make("ci", &[]));
     keys.extend(key.as_ref().map(|(_, entry)| format!("keys = [{entry}]\n")));
-    keys.push(settings.provider);
+    keys.push(preset.init_provider.replace("{url}", &url));
     let (name, keys) = (kind.preset().name, keys.concat());
     let mut text = format!(
         "[server]\npublic_url = {}\n{listen}proxy = \"https\"\n\n[providers.{name}]\nkind = \"{name}\"\n{keys}\n[endpoints.main]\n{endpoint}",
@@ -133,10 +137,10 @@ pub fn run(options: &Options) -> Result<(), Error> {
     }
     let Loaded { config, warnings, .. } = load(&text)?;
 
-    let mut advice = steps::for_provider(kind, &url);
+    let mut advice: Vec<_> = preset.setup.iter().map(|step| step.replace("{url}", &url)).collect();
     advice.extend(key.map(|(key, _)| format!("Store this key, which is shown only now: {key}")));
     advice.extend(options.command.iter().enumerate().filter_map(|(at, word)| about_folder(at, word)));
-    advice.extend(steps::to_finish(&config, if to_stdout { Path::new("config.toml") } else { path }));
+    advice.extend(closing_steps(&config, if to_stdout { Path::new("config.toml") } else { path }));
     let advice: String = (1..).zip(advice).map(|(number, step)| format!("\n{number}. {step}")).collect();
     if to_stdout {
         output::deliver(text.as_bytes())?;
@@ -170,7 +174,7 @@ impl Interview {
         let wanted = if kind == Kind::Oidc { &["issuer"] } else { kind.preset().keys };
         let address = ["issuer", "url"].into_iter().find(|key| wanted.contains(key)).unwrap_or("domain");
         let flags = [
-            (address, &options.domain, steps::domain_example(kind)),
+            (address, &options.domain, kind.preset().domain_example),
             ("app_id", &options.app_id, "from the Privy dashboard"),
             ("server_id", &options.server_id, "the MCP server's, from the console"),
             ("project_id", &options.project_id, "from the project's settings"),
@@ -223,7 +227,7 @@ impl Interview {
 }
 
 fn kind(text: &str) -> Result<Kind, String> {
-    if text.eq_ignore_ascii_case("github") { Err(steps::GITHUB.to_owned()) } else { Kind::parse(text) }
+    if text.eq_ignore_ascii_case("github") { Err(GITHUB.to_owned()) } else { Kind::parse(text) }
 }
 
 fn url_line(url: &str) -> String {
@@ -309,4 +313,22 @@ fn upstream(text: &str) -> Result<String, String> {
     let url = if whole.starts_with("http://") { whole } else { text.to_owned() };
     HttpUrl::parse(&url)?;
     Ok(url)
+}
+
+fn closing_steps(config: &Config, path: &Path) -> Vec<String> {
+    let file = match path.display().to_string() {
+        name if name == "config.toml" => String::new(),
+        name if name.contains(' ') => format!(" -c '{name}'"),
+        name => format!(" -c {name}"),
+    };
+    let (listen, public_url) = (config.server.listen, config.server.public_url());
+    let mut steps = vec![format!("Run `doorward serve{file}`. It listens on {listen}, where {public_url} must lead.")];
+    match config.endpoints.iter().find(|endpoint| endpoint.auth.offers_sign_in()) {
+        Some(endpoint) => steps.extend([
+            format!("Run `doorward doctor{file} --login` to try the sign-in."),
+            format!("Paste this URL into ChatGPT or Claude: {}", endpoint.auth.resource),
+        ]),
+        None => steps.push(format!("Run `doorward doctor{file} --token-file FILE` to try a token.")),
+    }
+    steps
 }

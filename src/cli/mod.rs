@@ -11,7 +11,6 @@ mod load;
 mod output;
 mod reload;
 mod sdk;
-mod steps;
 mod writers;
 
 use std::path::{Path, PathBuf};

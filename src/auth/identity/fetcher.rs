@@ -95,7 +95,7 @@ async fn discover(source: &KeySource, client: &Client) -> Result<HttpUrl, String
     let member = |name: &str| document.json[name].as_str().unwrap_or_default();
     // RFC 8414, section 3.3.
     if member("issuer") != source.issuer {
-        let error = TokenError::wrong_issuer(vec![source.issuer.clone()], member("issuer"));
+        let error = TokenError::Issuer { accepted: vec![source.issuer.clone()], found: member("issuer").to_owned() };
         return Err(format!("{} names the {error}", document.url));
     }
     let url = HttpUrl::parse(member("jwks_uri")).map_err(|why| format!("the `jwks_uri` in {} {why}", document.url))?;

@@ -1,5 +1,6 @@
 //! Opaque tokens, by asking their provider (RFC 7662).
 
+use crate::base::problem::Problem;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -168,11 +169,14 @@ impl Vouched {
 fn check_origin_and_purpose(claims: &Claims, provider: &Provider) -> Result<(), TokenError> {
     // `iss` is optional here (RFC 7662, section 2.2): the answer came from the provider's own URL.
     if let Some(issuer) = claims.get("iss").filter(|issuer| !issuer.as_str().is_some_and(|it| provider.issues_as(it))) {
-        return Err(TokenError::wrong_issuer(provider.issuers().map(str::to_owned).collect(), &claims::text(issuer)));
+        return Err(TokenError::Issuer {
+            accepted: provider.issuers().map(str::to_owned).collect(),
+            found: claims::text(issuer),
+        });
     }
     let kind = claims.get("token_type").and_then(Value::as_str).unwrap_or("bearer").to_ascii_lowercase();
     if !matches!(kind.as_str(), "bearer" | "access_token") {
-        return Err(TokenError::NotAccessToken(format!("its `token_type` is {}", clip(&kind))));
+        return Err(TokenError::NotAccessToken(Problem::new(format!("its `token_type` is {}", clip(&kind)), "")));
     }
     purpose::check(Some("at+jwt"), claims, provider).map_err(TokenError::NotAccessToken)
 }

@@ -1,5 +1,6 @@
 //! Whether a token is an access token.
 
+use crate::base::problem::Problem;
 use serde_json::{Map, Value};
 
 use super::{Kind, Provider};
@@ -9,14 +10,14 @@ const IF_ID_TOKEN: &str = "send the access token, or if this is one, set the pro
 
 /// A provider signs all its tokens with one key, so only their content tells the kinds apart
 /// (RFC 8725, sections 3.11 and 3.12).
-pub fn check(typ: Option<&str>, claims: &Map<String, Value>, provider: &Provider) -> Result<(), String> {
+pub fn check(typ: Option<&str>, claims: &Map<String, Value>, provider: &Provider) -> Result<(), Problem> {
     let takes_id_tokens = provider.shape.accept_id_tokens;
     let typ = typ.unwrap_or("jwt").to_ascii_lowercase();
     let typed_as_access = match typ.strip_prefix("application/").unwrap_or(&typ) {
         "at+jwt" => true,
         "jwt" | "jose" | "jws" => false,
         "id_token+jwt" if takes_id_tokens => false,
-        _ => return Err(format!("expected `typ` JWT or at+jwt, found {}", clip(&typ))),
+        _ => return Err(Problem::new(format!("expected `typ` JWT or at+jwt, found {}", clip(&typ)), "")),
     };
     let has = |name: &str| claims.contains_key(name);
     let says = |name: &str, kinds: &[&str]| {
@@ -34,9 +35,8 @@ pub fn check(typ: Option<&str>, claims: &Map<String, Value>, provider: &Provider
         ("drn", says("drn", &["DSR"])),
     ];
     if let Some(claim) = first_marked(never) {
-        return Err(format!(
-            "its `{claim}` claim marks a refresh token, logout token or the like; send the access token"
-        ));
+        let what = format!("its `{claim}` claim marks a refresh token, logout token or the like");
+        return Err(Problem::new(what, "send the access token"));
     }
     if takes_id_tokens {
         return Ok(());
@@ -50,10 +50,15 @@ pub fn check(typ: Option<&str>, claims: &Map<String, Value>, provider: &Provider
         ("typ", says("typ", &["ID"])),
     ];
     if let Some(claim) = first_marked(of_id_tokens) {
-        return Err(format!("its `{claim}` claim marks an ID token, identity token or the like; {IF_ID_TOKEN}"));
+        return Err(Problem::new(
+            format!("its `{claim}` claim marks an ID token, identity token or the like"),
+            IF_ID_TOKEN,
+        ));
     }
     match provider.kind.preset().access_marker.filter(|marker| !granted && !has(marker)) {
-        Some(marker) => Err(format!("it lacks both scopes and `{marker}`, as an ID token does; {IF_ID_TOKEN}")),
+        Some(marker) => {
+            Err(Problem::new(format!("it lacks both scopes and `{marker}`, as an ID token does"), IF_ID_TOKEN))
+        }
         None => Ok(()),
     }
 }

@@ -1,6 +1,7 @@
 //! One endpoint's judge of tokens. It caches who a token stands for, never that it is good: time,
 //! audience, revocation and the key's presence are looked at on every request.
 
+use crate::base::problem::Problem;
 use std::sync::{Arc, Weak};
 
 use serde_json::{Map, Value};
@@ -143,12 +144,12 @@ impl Verifier {
         let all = &self.endpoint.providers;
         let Some(at) = all.iter().position(|it| signs(it) && it.provider.issues_as(&issuer)) else {
             let accepted = all.iter().filter(|it| signs(it)).flat_map(|it| it.provider.issuers()).map(str::to_owned);
-            return Err(TokenError::wrong_issuer(accepted.collect(), &issuer));
+            return Err(TokenError::Issuer { accepted: accepted.collect(), found: issuer });
         };
         let provider = &all[at].provider;
         if matches!(provider.keys, Keys::Opaque) {
-            let why = "this provider signs only ID tokens; send the access token, or set accept_id_tokens = true";
-            return Err(TokenError::NotAccessToken(why.to_owned()));
+            let fix = "send the access token, or set accept_id_tokens = true";
+            return Err(TokenError::NotAccessToken(Problem::new("this provider signs only ID tokens", fix)));
         }
         let verified = jwt::check(token, provider, &self.keyrings[at], occasion).await?;
         let identity = Arc::new(self.reader.read(provider, &verified.claims, hash)?);

@@ -1,10 +1,10 @@
 //! The authorization server: whether its metadata has all that ChatGPT and Claude need.
 
-use super::advice::{advice, guess_kind};
 use super::examiner::Doctor;
 use super::metadata::SignIn;
 use super::report::{Status, listed};
-use super::wire::{self, Document, difference, strings};
+use super::wire;
+use super::wire::{Document, difference, strings};
 use crate::auth::identity::discovery::{OAUTH, OPENID, locations};
 use crate::auth::identity::{ANY_TENANT, Kind, OPENID_SCOPES, Provider};
 use crate::base::net::HttpUrl;
@@ -65,7 +65,7 @@ impl Doctor<'_, '_> {
             match wire::document(&self.client, &place).await {
                 Ok(document) if document.json["issuer"].is_string() => return Ok(document),
                 Ok(_) => tried.push(format!("{place} has no `issuer`")),
-                Err(why) if why.starts_with(wire::UNREACHED) => return Err(format!("{place} {why}")),
+                Err(why @ wire::NoDocument::Unreachable(_)) => return Err(format!("{place} {why}")),
                 Err(why) => tried.push(format!("{place} {why}")),
             }
         }
@@ -132,12 +132,12 @@ impl Doctor<'_, '_> {
             self.report.skip("registration", "clients are registered by hand");
         } else {
             self.report.add(
-                if advice(issuer.kind).can_register { Status::Fail } else { Status::Warn },
+                if issuer.kind.preset().can_register { Status::Fail } else { Status::Warn },
                 "registration",
                 "it offers neither dynamic registration nor client ID metadata documents, so hosts get no client id",
                 format_args!(
                     "{}; if you register clients yourself, enter the id in each host and pass --client-id here",
-                    advice(issuer.kind).registration
+                    issuer.kind.preset().registration_fix
                 ),
             );
         }
@@ -156,15 +156,14 @@ impl Doctor<'_, '_> {
             None => return self.report.skip("refresh", "its metadata lists no grant types; --login finds out"),
         };
         let detail = format_args!("{found}, so users must sign in again whenever a token expires");
-        self.report.warn("refresh", detail, advice(issuer.kind).refresh);
+        self.report.warn("refresh", detail, issuer.kind.preset().refresh_fix);
     }
 
     fn scopes(&mut self, issuer: &Issuer, provider: Option<&Provider>) {
-        let (asked, preset, fix) = (&issuer.sign_in.scopes, issuer.kind.preset(), advice(issuer.kind).scopes);
+        let (asked, preset, fix) = (&issuer.sign_in.scopes, issuer.kind.preset(), issuer.kind.preset().scopes_fix);
         let outside = |known: &[&str]| asked.iter().filter(|it| !known.contains(&it.as_str())).collect::<Vec<_>>();
-        // These list only OpenID Connect's scopes, whatever else they have.
-        let lists_all = !matches!(issuer.kind, Kind::Auth0 | Kind::Entra | Kind::Cognito);
-        let known = issuer.list("scopes_supported").filter(|_| lists_all);
+
+        let known = issuer.list("scopes_supported").filter(|_| preset.lists_all_scopes);
         let unlisted = known.as_deref().map(outside).unwrap_or_default();
         // Zitadel's own are named after the project, which only a config knows.
         let is_own = |scope: &&String| provider.map_or(scope.starts_with("urn:zitadel:"), |it| it.is_own_scope(scope));
@@ -231,5 +230,24 @@ impl Issuer {
 
     pub fn list(&self, member: &str) -> Option<Vec<&str>> {
         strings(&self.metadata.json[member])
+    }
+}
+
+/// Whose issuer this is, where no config says.
+fn guess_kind(issuer: &str) -> Kind {
+    let mut kinds = Kind::names().iter().filter_map(|name| Kind::parse(name).ok());
+    kinds.find(|kind| kind.preset().issuer_marks.iter().any(|mark| issuer.contains(mark))).unwrap_or(Kind::Oidc)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_vendor_is_known_by_its_issuer() {
+        assert_eq!(guess_kind("https://acme.authkit.app"), Kind::Workos);
+        assert_eq!(guess_kind("https://acme.us.auth0.com/"), Kind::Auth0);
+        assert_eq!(guess_kind("https://sso.example.com/realms/acme"), Kind::Keycloak);
+        assert_eq!(guess_kind("https://sso.example.com"), Kind::Oidc);
     }
 }

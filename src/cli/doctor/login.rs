@@ -1,5 +1,6 @@
 //! Gets a real token as a host would: registration, the browser, PKCE and a loopback redirect.
 
+use crate::base::problem::Problem;
 use std::collections::HashMap;
 use std::convert::Infallible;
 use std::net::Ipv4Addr;
@@ -20,7 +21,6 @@ use tokio::sync::mpsc;
 use tokio::time::timeout;
 use url::form_urlencoded;
 
-use super::advice::advice;
 use super::examiner::Doctor;
 use super::front::headers;
 use super::issuer::{Issuer, WITHOUT_AMENDING};
@@ -41,8 +41,6 @@ pub struct Login {
     pub show: fn(&str),
 }
 
-/// What went wrong, and the fix.
-type Stop = (String, String);
 type Query = HashMap<String, String>;
 
 impl Doctor<'_, '_> {
@@ -53,20 +51,20 @@ impl Doctor<'_, '_> {
             return None;
         };
         let answer =
-            self.sign_in(login, issuer).await.map_err(|(why, fix)| self.report.fail("login", why, fix)).ok()?;
+            self.sign_in(login, issuer).await.map_err(|why| self.report.fail("login", why.what, why.fix)).ok()?;
         for name in ["access_token", "refresh_token", "id_token"] {
             self.report.hide(answer[name].as_str().unwrap_or_default());
         }
         self.report.pass("login", "the code was traded for a token");
         match answer["refresh_token"].is_string() {
             true => self.report.pass("refresh", "a refresh token came with it"),
-            false => self.report.warn("refresh", "no refresh token came with it", advice(issuer.kind).refresh),
+            false => self.report.warn("refresh", "no refresh token came with it", issuer.kind.preset().refresh_fix),
         }
         answer["access_token"].as_str().map(str::to_owned)
     }
 
-    async fn sign_in(&mut self, login: &Login, issuer: &Issuer) -> Result<Value, Stop> {
-        let unbound = |error| (format!("cannot listen for the redirect: {error}"), "choose another --port".to_owned());
+    async fn sign_in(&mut self, login: &Login, issuer: &Issuer) -> Result<Value, Problem> {
+        let unbound = |error| Problem::new(format!("cannot listen for the redirect: {error}"), "choose another --port");
         let listener = TcpListener::bind((Ipv4Addr::LOCALHOST, login.port)).await.map_err(unbound)?;
         let redirect = format!("http://{}/callback", listener.local_addr().map_err(unbound)?);
         let (client_id, client_secret) = match self.client_id {
@@ -91,14 +89,17 @@ impl Doctor<'_, '_> {
 
         let query = timeout(login.wait, callback(listener, state)).await.map_err(|_| {
             let why = format!("the browser did not come back within {}", humantime::format_duration(login.wait));
-            (why, format!("read the provider's page; the client must be allowed the redirect URI {redirect}"))
+            Problem::new(
+                why,
+                format!("read the provider's page; the client must be allowed the redirect URI {redirect}"),
+            )
         })?;
         let own = &issuer.metadata.json["issuer"];
         if let Some(named) = query.get("iss").filter(|named| own != *named) {
             let why = format!("expected the redirect's `iss` to be {own}, found {} (RFC 9207)", clip(named));
             let fix =
                 if issuer.is_amended() { WITHOUT_AMENDING } else { "have the provider use one spelling of its issuer" };
-            return Err((why, fix.to_owned()));
+            return Err(Problem::new(why, fix));
         }
         let code = query.get("code").ok_or_else(|| refusal("the sign-in", &json!(query), issuer.kind))?;
         self.report.hide(code);
@@ -115,11 +116,12 @@ impl Doctor<'_, '_> {
         }
     }
 
-    async fn register(&mut self, issuer: &Issuer, redirect: &str) -> Result<(String, Option<String>), Stop> {
-        let fix = || format!("{}, or pass --client-id", advice(issuer.kind).registration);
+    async fn register(&mut self, issuer: &Issuer, redirect: &str) -> Result<(String, Option<String>), Problem> {
+        let fix = || format!("{}, or pass --client-id", issuer.kind.preset().registration_fix);
         let url = issuer.metadata.json["registration_endpoint"].as_str();
-        let url = url.ok_or_else(|| ("the provider has no registration_endpoint".to_owned(), fix()))?;
-        let url = wire::named(url, &issuer.metadata.url).map_err(|why| (format!("{} {why}", clip(url)), fix()))?;
+        let url = url.ok_or_else(|| Problem::new("the provider has no registration_endpoint", fix()))?;
+        let url = wire::named(url, &issuer.metadata.url)
+            .map_err(|why| Problem::new(format!("{} {why}", clip(url)), fix()))?;
         let public = issuer.list("token_endpoint_auth_methods_supported").is_none_or(|all| all.contains(&"none"));
         let refreshes = issuer.list("grant_types_supported").is_none_or(|all| all.contains(&"refresh_token"));
         let mut client = json!({
@@ -135,8 +137,9 @@ impl Doctor<'_, '_> {
             client["scope"] = issuer.sign_in.scopes.join(" ").into();
         }
         let answer = self.post(&url, "application/json", client.to_string()).await;
-        let id =
-            answer["client_id"].as_str().ok_or_else(|| (refusal("registration", &answer, issuer.kind).0, fix()))?;
+        let id = answer["client_id"]
+            .as_str()
+            .ok_or_else(|| Problem::new(refusal("registration", &answer, issuer.kind).what, fix()))?;
         self.report.pass("login", format_args!("registered the client {}, which you may delete afterwards", clip(id)));
         Ok((id.to_owned(), answer["client_secret"].as_str().map(str::to_owned)))
     }
@@ -153,19 +156,19 @@ impl Doctor<'_, '_> {
     }
 }
 
-fn refusal(step: &str, answer: &Value, kind: Kind) -> Stop {
+fn refusal(step: &str, answer: &Value, kind: Kind) -> Problem {
     let [error, description] = ["error", "error_description"].map(|name| answer[name].as_str().unwrap_or_default());
     let fix = match error {
-        _ if description.contains("AADSTS9010010") => advice(Kind::Entra).scopes,
+        _ if description.contains("AADSTS9010010") => Kind::Entra.preset().scopes_fix,
         _ if description.starts_with("Service not found") => Kind::Auth0.preset().audience_fix,
-        "invalid_scope" => advice(kind).scopes,
+        "invalid_scope" => kind.preset().scopes_fix,
         "invalid_target" => kind.preset().audience_fix,
-        "unauthorized_client" | "access_denied" => advice(kind).client,
+        "unauthorized_client" | "access_denied" => kind.preset().client_fix,
         "invalid_client" => "check --client-id; a confidential client's secret goes in DOORWARD_CLIENT_SECRET",
         _ => "read the provider's log for this request",
     };
     let description = if description.is_empty() { String::new() } else { format!(": {}", clip(description)) };
-    (format!("{step} failed with {}{description}", clip(error)), fix.to_owned())
+    Problem::new(format!("{step} failed with {}{description}", clip(error)), fix)
 }
 
 /// The URL has been shown too, so it is no failure if there is no browser.

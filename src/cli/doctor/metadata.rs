@@ -125,7 +125,7 @@ impl Doctor<'_, '_> {
 }
 
 async fn fetch(doctor: &Doctor<'_, '_>, url: &HttpUrl) -> Result<Document, String> {
-    let document = wire::document(&doctor.client, url).await?;
+    let document = wire::document(&doctor.client, url).await.map_err(|why| why.to_string())?;
     document.json["resource"].is_string().then_some(document).ok_or_else(|| "has no `resource`".to_owned())
 }
 

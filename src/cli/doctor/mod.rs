@@ -3,7 +3,6 @@
 //!
 //! A step that fails ends only the steps that rest on it, so one cause is blamed once.
 
-mod advice;
 mod apis;
 mod backend;
 pub mod command;

@@ -1,5 +1,6 @@
 //! Explains a token: what it says, whether the gateway's own verifier takes it, and what it opens.
 
+use crate::base::problem::Problem;
 use std::collections::BTreeMap;
 use std::path::Path;
 use std::sync::Arc;
@@ -7,7 +8,6 @@ use std::sync::Arc;
 use http::header::AUTHORIZATION;
 use serde_json::{Value, json};
 
-use super::advice::advice;
 use super::backend::Tools;
 use super::examiner::{Doctor, PATIENCE};
 use super::front::is_mcp;
@@ -168,38 +168,34 @@ impl Doctor<'_, '_> {
     }
 
     fn refused(&mut self, error: &TokenError, visit: &Visit) {
-        let (detail, fix) = self.explain(error, visit);
-        self.report.fail("token", detail, fix);
+        let Problem { what, fix } = self.explain(error, visit);
+        self.report.fail("token", what, fix);
     }
 
     /// The verifier's own words, as cause and fix.
-    fn explain(&self, error: &TokenError, visit: &Visit) -> (String, String) {
+    fn explain(&self, error: &TokenError, visit: &Visit) -> Problem {
         // Without a config the verifier ran as `oidc`, and the vendor may be known better.
         let guessed = visit.issuer.as_ref().filter(|_| self.config.is_none()).map(|issuer| issuer.kind.preset());
-        let (own, fix) = match error {
-            TokenError::Audience { fix, .. } => (*fix, guessed.map_or(*fix, |preset| preset.audience_fix)),
-            TokenError::NotJwt { fix, .. } => (*fix, guessed.map_or(*fix, |preset| preset.opaque_fix)),
-            TokenError::Issuer { hint, .. } if !hint.is_empty() => (*hint, hint.trim_start_matches("; ")),
-            TokenError::Issuer { .. } => ("", "sign in at the advertised provider, or add one with this issuer"),
-            TokenError::NotYetValid { .. } => ("", "set the wrong clock by NTP, or raise the provider's `leeway`"),
-            TokenError::Algorithm { .. } => ("", "have the provider sign with an accepted algorithm; HMAC never is"),
+        let own = error.problem();
+        let fix = match error {
+            TokenError::Audience { .. } if let Some(preset) = guessed => preset.audience_fix,
+            TokenError::NotJwt { .. } if let Some(preset) = guessed => preset.opaque_fix,
+            _ if !own.fix.is_empty() => return own,
+            TokenError::Issuer { .. } => "sign in at the advertised provider, or add one with this issuer",
+            TokenError::NotYetValid { .. } => "set the wrong clock by NTP, or raise the provider's `leeway`",
+            TokenError::Algorithm { .. } => "have the provider sign with an accepted algorithm; HMAC never is",
             TokenError::UnknownKey { .. } | TokenError::Signature => {
-                ("", "see that the token was copied whole, and that the keys are this environment's")
+                "see that the token was copied whole, and that the keys are this environment's"
             }
-            TokenError::Unreadable | TokenError::Damaged => ("", "copy the token again, whole and alone"),
-            TokenError::Claims(_) | TokenError::BadClaim(_) => ("", "have the provider put that claim in its tokens"),
-            TokenError::NoSubject { .. } | TokenError::NotAccessToken(_) if error.to_string().contains("; ") => {
-                let text = error.to_string();
-                let (detail, fix) = text.rsplit_once("; ").unwrap_or_default();
-                return (detail.to_owned(), fix.to_owned());
-            }
-            TokenError::Revoked(_) => ("", "take the entry out of [revoked], if it no longer belongs there"),
-            TokenError::UnknownApiKey => ("", "add its entry to a provider of this endpoint"),
-            TokenError::Unavailable { .. } => ("", "mend the provider's keys or introspection first"),
-            _ => ("", "get a new bearer access token, as --login does"),
+            TokenError::Unreadable | TokenError::Damaged => "copy the token again, whole and alone",
+            TokenError::Claims(_) | TokenError::BadClaim(_) => "have the provider put that claim in its tokens",
+
+            TokenError::Revoked(_) => "take the entry out of [revoked], if it no longer belongs there",
+            TokenError::UnknownApiKey => "add its entry to a provider of this endpoint",
+            TokenError::Unavailable { .. } => "mend the provider's keys or introspection first",
+            _ => "get a new bearer access token, as --login does",
         };
-        let text = error.to_string();
-        (text.strip_suffix(own).unwrap_or(&text).trim_end_matches("; ").to_owned(), fix.to_owned())
+        Problem::new(own.what, fix)
     }
 
     /// False if the endpoint as a whole refuses it.
@@ -251,8 +247,7 @@ impl Doctor<'_, '_> {
                 self.report.pass("token", "it is no JWT, and the server knows it");
             }
             (Some(error), Some(Ok(_))) => {
-                let detail =
-                    format_args!("the server takes it, but its metadata would not: {}", self.explain(error, visit).0);
+                let detail = format_args!("the server takes it, but its metadata would not: {}", error.problem().what);
                 self.report.add(Status::Warn, "token", detail, "pass -c to see whether the config means to allow that");
             }
             (Some(error), _) => return self.refused(error, visit),
@@ -289,7 +284,7 @@ fn remedy(cause: &Cause, kind: Kind) -> String {
     match cause {
         Cause::Scope { askable: true, .. } if kind == Kind::ApiKeys => "add the scope to the key's entry".to_owned(),
         Cause::Scope { askable: true, .. } => {
-            format!("sign in asking for that scope; if it is never granted, {}", advice(kind).scopes)
+            format!("sign in asking for that scope; if it is never granted, {}", kind.preset().scopes_fix)
         }
         Cause::Scope { .. } => "this provider grants no such scope; use a `claims` rule".to_owned(),
         Cause::Claims(why) if why.contains("`list_claims`") => "set the provider's `list_claims` for it".to_owned(),

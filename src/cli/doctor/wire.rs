@@ -1,5 +1,6 @@
 //! Reading what servers answer, as leniently as clients do.
 
+use crate::base::net::NetError;
 use std::collections::BTreeMap;
 use std::time::UNIX_EPOCH;
 
@@ -13,8 +14,6 @@ use crate::base::net::{self, Client, HttpUrl};
 use crate::base::telemetry::clip;
 use crate::protocol::mcp::header;
 
-pub const UNREACHED: &str = "is out of reach";
-
 /// The parameters of a `Bearer` challenge.
 pub type Bearer = BTreeMap<String, String>;
 
@@ -25,15 +24,25 @@ pub struct Document {
     pub clock: Option<i64>,
 }
 
-/// The error completes a sentence that starts with the URL.
-pub async fn document(client: &Client, url: &HttpUrl) -> Result<Document, String> {
-    let reply = client.get_json(url).await.map_err(|error| format!("{UNREACHED}: {error}"))?;
+/// Why there is no document at a URL. It completes a sentence that starts with the URL.
+#[derive(Debug, thiserror::Error)]
+pub enum NoDocument {
+    #[error("is out of reach: {0}")]
+    Unreachable(#[from] NetError),
+    #[error("answers {0}")]
+    Answers(String),
+}
+
+pub async fn document(client: &Client, url: &HttpUrl) -> Result<Document, NoDocument> {
+    let reply = client.get_json(url).await?;
     match serde_json::from_slice(reply.body()) {
         Ok(json @ Value::Object(_)) if reply.status() == 200 => {
             Ok(Document { url: url.clone(), json, clock: clock_offset(reply.headers()) })
         }
-        _ if reply.status() == 200 && !is_html(&reply) => Err("answers 200 without a JSON object".to_owned()),
-        _ => Err(format!("answers {}", describe(&reply))),
+        _ if reply.status() == 200 && !is_html(&reply) => {
+            Err(NoDocument::Answers("200 without a JSON object".to_owned()))
+        }
+        _ => Err(NoDocument::Answers(describe(&reply))),
     }
 }
 

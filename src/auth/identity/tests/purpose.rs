@@ -55,7 +55,7 @@ fn a_wrong_issuer_comes_with_its_likeliest_cause() {
         (plain, "https://acme.authkit.app", None),
         (sessions, "https://other.example", None),
     ] {
-        let text = TokenError::wrong_issuer(vec![accepted.to_owned()], found).to_string();
+        let text = TokenError::Issuer { accepted: vec![accepted.to_owned()], found: found.to_owned() }.to_string();
         let hint = text.split_once(&format!("accepted [{accepted:?}], found {found:?}")).unwrap().1;
         assert!(cause.map_or(hint.is_empty(), |cause| hint.contains(cause)), "{text}");
     }
