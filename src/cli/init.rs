@@ -86,7 +86,7 @@ pub struct Options {
 }
 
 /// Takes each value from its flag, or else from the terminal.
-struct Interview {
+struct Prompter {
     can_ask: bool,
     errors: Vec<String>,
 }
@@ -98,18 +98,18 @@ pub fn run(options: &Options) -> Result<(), Error> {
     if !to_stdout && path.symlink_metadata().is_ok() {
         return Err(exists());
     }
-    let mut interview = Interview { can_ask: io::stdin().is_terminal(), errors: Vec::new() };
+    let mut prompter = Prompter { can_ask: io::stdin().is_terminal(), errors: Vec::new() };
     let kinds = Kind::names().join(", ");
-    let kind = interview.value("provider", options.provider.as_deref(), &format!("Provider ({kinds})"), kind);
-    let keys = kind.map(|kind| interview.provider_keys(kind, options));
+    let kind = prompter.value("provider", options.provider.as_deref(), &format!("Provider ({kinds})"), kind);
+    let keys = kind.map(|kind| prompter.provider_keys(kind, options));
     let question = "The gateway's public URL (such as https://mcp.example.com)";
-    let public_url = interview.value("public-url", options.public_url.as_deref(), question, public_url);
+    let public_url = prompter.value("public-url", options.public_url.as_deref(), question, public_url);
     let question = "Your MCP server's URL (such as http://127.0.0.1:3000/mcp)";
     let has_upstream = options.upstream.is_some() || options.openapi.is_none() && options.command.is_empty();
-    let upstream = has_upstream.then(|| interview.value("upstream", options.upstream.as_deref(), question, upstream));
-    let api = options.openapi.as_deref().and_then(|location| interview.api(location, options));
-    let (Some(kind), Some(mut keys), Some(public_url), []) = (kind, keys, public_url, &interview.errors[..]) else {
-        return Err(Error::Wrong(interview.errors));
+    let upstream = has_upstream.then(|| prompter.value("upstream", options.upstream.as_deref(), question, upstream));
+    let api = options.openapi.as_deref().and_then(|location| prompter.api(location, options));
+    let (Some(kind), Some(mut keys), Some(public_url), []) = (kind, keys, public_url, &prompter.errors[..]) else {
+        return Err(Error::Wrong(prompter.errors));
     };
 
     let url = format!("{public_url}/mcp");
@@ -158,9 +158,10 @@ pub fn run(options: &Options) -> Result<(), Error> {
     Ok(())
 }
 
-impl Interview {
+impl Prompter {
     fn api(&mut self, location: &str, options: &Options) -> Option<Described> {
-        let mut api = self.value("openapi", Some(location), "", |it| Described::read(it, &options.config))?;
+        let mut api =
+            self.value("openapi", Some(location), "", |location| Described::read(location, &options.config))?;
         let why = api.needs_base.as_ref().map(|why| format!(", since {why}"));
         if why.is_some() || options.base_url.is_some() {
             let question = format!("The API's base URL (such as http://127.0.0.1:8000){}", why.unwrap_or_default());
@@ -274,7 +275,7 @@ fn provider_value(key: &str, text: &str) -> Result<String, String> {
     if ["issuer", "url", "domain"].contains(&key) && !net::is_private_channel(HttpUrl::parse(&value)?.url()) {
         return Err("must be https".to_owned());
     }
-    let bare = value.strip_prefix("https://").filter(|it| key == "domain" && config::with_scheme(it) == value);
+    let bare = value.strip_prefix("https://").filter(|host| key == "domain" && config::with_scheme(host) == value);
     Ok(bare.unwrap_or(&value).to_owned())
 }
 

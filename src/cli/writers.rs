@@ -45,22 +45,22 @@ mod linux {
     pub struct Writers {
         inotify: Option<OwnedFd>,
         followed: HashSet<Name>,
-        drafts: Drafts,
+        open: OpenFiles,
     }
 
     /// The files that are being written. Those that the config does not name count too, since one
     /// may be renamed into place, or be named by the next config.
     #[derive(Default)]
-    struct Drafts {
-        files: HashMap<Name, Draft>,
+    struct OpenFiles {
+        files: HashMap<Name, OpenFile>,
         /// Between the two events of a rename, with the number that pairs them.
-        moving: Option<(u32, Draft)>,
+        moving: Option<(u32, OpenFile)>,
     }
 
     /// An event does not say whose it is. `touch` opens and closes a file as a writer does, so
     /// the first writer has gone only once there have been more closes than opens.
     #[derive(Default)]
-    struct Draft {
+    struct OpenFile {
         /// Since the first write, less those that proved to be a reader's.
         opens: u32,
         closes: u32,
@@ -73,7 +73,7 @@ mod linux {
             let inotify = inotify::init(CreateFlags::NONBLOCK | CreateFlags::CLOEXEC);
             let inotify =
                 inotify.inspect_err(|error| tracing::warn!("open writers of the config cannot be seen: {error}"));
-            let mut writers = Self { inotify: inotify.ok(), followed: HashSet::new(), drafts: Drafts::default() };
+            let mut writers = Self { inotify: inotify.ok(), followed: HashSet::new(), open: OpenFiles::default() };
             writers.follow(files);
             writers
         }
@@ -101,32 +101,32 @@ mod linux {
             while count <= MAX_EVENTS || !events.is_buffer_empty() {
                 let Ok(event) = events.next() else { break };
                 let name = (event.wd(), event.file_name().map(|name| name.to_bytes().to_vec()).unwrap_or_default());
-                let has_room = self.drafts.files.len() < MAX_OTHER_FILES || self.followed.contains(&name);
+                let has_room = self.open.files.len() < MAX_OTHER_FILES || self.followed.contains(&name);
                 if has_room || !event.events().contains(ReadFlags::MODIFY) {
-                    self.drafts.note(name, event.events(), event.cookie());
+                    self.open.note(name, event.events(), event.cookie());
                 }
                 count += 1;
             }
-            self.drafts.files.retain(|_, draft| draft.doubted.is_none_or(|since| since.elapsed() < DOUBT));
-            self.drafts.files.keys().any(|name| self.followed.contains(name))
+            self.open.files.retain(|_, file| file.doubted.is_none_or(|since| since.elapsed() < DOUBT));
+            self.open.files.keys().any(|name| self.followed.contains(name))
         }
     }
 
-    impl Drafts {
+    impl OpenFiles {
         fn note(&mut self, name: Name, event: ReadFlags, cookie: u32) {
             match event {
-                ReadFlags::QUEUE_OVERFLOW => self.files.values_mut().for_each(Draft::doubt),
+                ReadFlags::QUEUE_OVERFLOW => self.files.values_mut().for_each(OpenFile::doubt),
                 ReadFlags::MODIFY => self.files.entry(name).or_default().write(),
                 ReadFlags::DELETE => drop(self.files.remove(&name)),
-                ReadFlags::MOVED_FROM => self.moving = self.files.remove(&name).map(|draft| (cookie, draft)),
+                ReadFlags::MOVED_FROM => self.moving = self.files.remove(&name).map(|file| (cookie, file)),
                 ReadFlags::MOVED_TO => {
                     self.files.remove(&name);
-                    self.files.extend(self.moving.take_if(|(pair, _)| *pair == cookie).map(|(_, draft)| (name, draft)));
+                    self.files.extend(self.moving.take_if(|(pair, _)| *pair == cookie).map(|(_, file)| (name, file)));
                 }
                 _ => {
-                    let Some(draft) = self.files.get_mut(&name) else { return };
-                    draft.count(event);
-                    if draft.closes > draft.opens {
+                    let Some(file) = self.files.get_mut(&name) else { return };
+                    file.count(event);
+                    if file.closes > file.opens {
                         self.files.remove(&name);
                     }
                 }
@@ -134,7 +134,7 @@ mod linux {
         }
     }
 
-    impl Draft {
+    impl OpenFile {
         fn write(&mut self) {
             if self.doubted.is_some() {
                 self.doubt();

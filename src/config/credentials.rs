@@ -19,9 +19,10 @@ impl CredentialSettings {
         providers: &[Accepted],
         key: &Cursor,
     ) -> Self {
-        let assertion = file.assertion.take().and_then(|it| assertion(it, server, &key.at("assertion")));
+        let assertion = file.assertion.take().and_then(|written| assertion(written, server, &key.at("assertion")));
         let forward_claims = forward_claims(&file.forward_claims, assertion.as_ref(), &key.at("forward_claims"));
-        let mut token_headers: Vec<_> = providers.iter().filter_map(|it| it.provider.shape.header.clone()).collect();
+        let mut token_headers: Vec<_> =
+            providers.iter().filter_map(|accepted| accepted.provider.shape.header.clone()).collect();
         token_headers.sort_by(|a, b| a.as_str().cmp(b.as_str()));
         token_headers.dedup();
         let mut credentials = Self { token_headers, forward_claims, assertion, token_exchange: None };
@@ -36,7 +37,7 @@ impl CredentialSettings {
         let key = endpoint.at("token_exchange").at("header");
         let name = name.unwrap_or(format::EXCHANGE_HEADER);
         let header = header_name(name, &key)?;
-        if self.assertion.as_ref().is_some_and(|it| it.header == header) {
+        if self.assertion.as_ref().is_some_and(|assertion| assertion.header == header) {
             let why = format!("token_exchange sets {name}; choose another header");
             endpoint.at("assertion").at("header").error(why);
         }
@@ -55,7 +56,7 @@ impl CredentialSettings {
             let key = key.at(name);
             let Some(name) = header_name(name, &key) else { continue };
             let about_caller = self.forward_claims.iter().any(|(_, header)| *header == name)
-                || self.assertion.as_ref().is_some_and(|it| it.header == name);
+                || self.assertion.as_ref().is_some_and(|assertion| assertion.header == name);
             if about_caller || is_closed(&name, HeaderUse::Fixed) {
                 key.error("this header tells who the caller is, so it cannot be fixed; choose another");
             }
@@ -96,7 +97,7 @@ fn forward_claims(
         let Some(header) = header_name(header, &key.at(claim)) else { continue };
         // Providers keep an e-mail address under many names, so that one header may be redirected.
         let taken = is_closed(&header, HeaderUse::Claim) && header != "x-auth-email"
-            || assertion.is_some_and(|it| it.header == header)
+            || assertion.is_some_and(|assertion| assertion.header == header)
             || claims.iter().any(|(_, earlier)| *earlier == header);
         if taken {
             key.at(claim).error(format!("the header {header} has another use; choose another"));
@@ -117,7 +118,7 @@ fn header_name(name: &str, key: &Cursor) -> Option<HeaderName> {
 /// The headers that an endpoint names for a token, a claim or the assertion.
 pub(super) fn configured(credentials: &CredentialSettings) -> Vec<HeaderName> {
     let claims = credentials.forward_claims.iter().map(|(_, header)| header);
-    let assertion = credentials.assertion.iter().map(|it| &it.header);
-    let traded = credentials.token_exchange.iter().map(|it| &it.header);
+    let assertion = credentials.assertion.iter().map(|assertion| &assertion.header);
+    let traded = credentials.token_exchange.iter().map(|exchange| &exchange.header);
     credentials.token_headers.iter().chain(claims).chain(assertion).chain(traded).cloned().collect()
 }

@@ -1,6 +1,7 @@
 //! What is wrong with a config, and where.
 
 use crate::base::problem::Problem;
+use crate::protocol::mcp::json::quote;
 use std::fmt;
 use std::path::Path;
 
@@ -87,14 +88,7 @@ impl Key {
 
 impl fmt::Display for Key {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        for (at, name) in self.0.iter().enumerate() {
-            f.write_str(if at == 0 { "" } else { "." })?;
-            match is_plain_name(name) {
-                true => f.write_str(name)?,
-                false => write!(f, "{name:?}")?,
-            }
-        }
-        Ok(())
+        f.write_str(&self.0.iter().map(|name| toml_key(name)).collect::<Vec<_>>().join("."))
     }
 }
 
@@ -107,4 +101,9 @@ impl fmt::Display for Diagnostic {
 /// Whether TOML takes it as a key without quotes.
 pub fn is_plain_name(name: &str) -> bool {
     !name.is_empty() && name.chars().all(|c| c.is_ascii_alphanumeric() || "_-".contains(c))
+}
+
+/// A key as TOML writes it.
+pub fn toml_key(name: &str) -> String {
+    if is_plain_name(name) { name.to_owned() } else { quote(name) }
 }

@@ -35,12 +35,12 @@ pub(super) fn check(
 }
 
 fn provider<'a>(name: Option<&str>, providers: &'a [Accepted], key: &Cursor) -> Option<&'a Provider> {
-    let names: Vec<_> = providers.iter().map(|it| it.provider.name.as_str()).collect();
+    let names: Vec<_> = providers.iter().map(|accepted| accepted.provider.name.as_str()).collect();
     let accepted = match (name, providers) {
         (_, []) => return None,
         (None, [only]) => Ok(only),
         (None, _) => Err(format!("is required where the endpoint has several providers: one of {}", names.join(", "))),
-        (Some(name), _) => (providers.iter().find(|it| it.provider.name == name))
+        (Some(name), _) => (providers.iter().find(|accepted| accepted.provider.name == name))
             .ok_or_else(|| format!("{name:?} is no provider of this endpoint; {}", suggestion(name, &names))),
     };
     let provider = &key.or_error(accepted)?.provider;

@@ -5,14 +5,15 @@
 use std::collections::BTreeSet;
 use std::sync::LazyLock;
 
+use figment::error::Kind as ErrorKind;
 use figment::value::{Dict, Num, Value};
 use serde_json::{Map, Value as Schema};
 
-use super::choice;
 use super::diagnostic::Key;
 use super::layers::Layers;
-use super::mistake::Mistake;
+use super::reading::ReadError;
 use super::schema::strict_schema;
+use crate::auth::identity::Kind;
 
 static SCHEMA: LazyLock<Schema> = LazyLock::new(strict_schema);
 
@@ -40,12 +41,12 @@ enum Form<'a> {
 
 impl Forms<'_> {
     /// The whole config, without what is left out.
-    pub fn strict(&self) -> Result<Value, Mistake> {
+    pub fn strict(&self) -> Result<Value, ReadError> {
         self.fit(self.layers.merged(), &SCHEMA, &Key::default())
     }
 
     /// A value that has no fitting form stays as it is, for figment to refuse.
-    fn fit(&self, value: &Value, schema: &Schema, key: &Key) -> Result<Value, Mistake> {
+    fn fit(&self, value: &Value, schema: &Schema, key: &Key) -> Result<Value, ReadError> {
         let text = value.as_str().map(str::trim);
         let fitted = match (Form::of(schema), value) {
             (Form::Text, Value::Num(_, Num::I64(number))) => Some(number.to_string().into()),
@@ -56,7 +57,7 @@ impl Forms<'_> {
             (Form::List(item), _) => Some(self.list(value, item, key)?),
             (Form::Table(keys), Value::Dict(_, table)) => Some(self.table(table, |name| keys.get(name), key)?),
             // serde would take a list's items for the table's keys, in order.
-            (Form::Table(keys), _) => return Err(Mistake::new(key, no_table(value, keys))),
+            (Form::Table(keys), _) => return Err(ReadError::new(key, no_table(value, keys))),
             (Form::Named(member), Value::Dict(_, table)) => Some(self.table(table, |_| Some(member), key)?),
             // A member may have been left out of these too.
             (Form::Any, Value::Dict(_, table)) => Some(self.table(table, |_| None, key)?),
@@ -66,18 +67,18 @@ impl Forms<'_> {
         Ok(fitted.unwrap_or_else(|| value.clone()))
     }
 
-    fn choice(&self, typed: Option<&str>, names: &[&str], key: &Key) -> Result<Value, Mistake> {
-        let typed = typed.ok_or_else(|| Mistake::new(key, format!("expected one of: {}", names.join(", "))))?;
+    fn choice(&self, typed: Option<&str>, names: &[&str], key: &Key) -> Result<Value, ReadError> {
+        let typed = typed.ok_or_else(|| ReadError::new(key, format!("expected one of: {}", names.join(", "))))?;
         let known = names.iter().copied().chain(self.aliases.iter().copied());
-        Ok(choice::find(typed, known).unwrap_or(typed).into())
+        Ok(find_choice(typed, known).unwrap_or(typed).into())
     }
 
-    fn list(&self, value: &Value, item_schema: &Schema, key: &Key) -> Result<Value, Mistake> {
+    fn list(&self, value: &Value, item_schema: &Schema, key: &Key) -> Result<Value, ReadError> {
         let Some(items) = value.as_array() else {
             let is_bracketed =
                 value.as_str().is_some_and(|text| text.starts_with('[') && text.trim_end().ends_with(']'));
             if is_bracketed && self.layers.is_untyped(key) {
-                return Err(Mistake::new(key, r#"expected a list as in TOML, with quotes: ["a", "b"]"#));
+                return Err(ReadError::new(key, r#"expected a list as in TOML, with quotes: ["a", "b"]"#));
             }
             return Ok(vec![self.fit(value, item_schema, key)?].into());
         };
@@ -96,7 +97,7 @@ impl Forms<'_> {
         table: &Dict,
         schema_of: impl Fn(&str) -> Option<&'s Schema>,
         key: &Key,
-    ) -> Result<Value, Mistake> {
+    ) -> Result<Value, ReadError> {
         let mut fitted = Dict::new();
         for (name, member) in table {
             let key = key.at(name);
@@ -161,4 +162,31 @@ fn no_table(value: &Value, keys: &Map<String, Schema>) -> String {
         return "expected one table, found a list; write its header in single brackets".to_owned();
     }
     format!("expected a table, such as {{ {} = ... }}", keys.keys().next().map_or("", String::as_str))
+}
+
+/// The one of `known` that `typed` spells, in any letter case and with `_` for `-`.
+pub fn find_choice<'a>(typed: &str, known: impl IntoIterator<Item = &'a str>) -> Option<&'a str> {
+    let plain = |name: &str| name.trim().replace('_', "-").to_ascii_lowercase();
+    known.into_iter().find(|name| plain(name) == plain(typed))
+}
+
+pub fn unknown_choice(typed: &str, known: &[&str]) -> String {
+    format!("unknown value {typed:?}; expected one of: {}", known.join(", "))
+}
+
+impl Kind {
+    /// serde tells the names of an enum's variants only in an error.
+    pub fn names() -> &'static [&'static str] {
+        match Value::from("").deserialize::<Self>().map_err(|error| error.kind) {
+            Err(ErrorKind::UnknownVariant(_, known)) => known,
+            _ => &[],
+        }
+    }
+
+    /// As the config reads it.
+    pub fn parse(typed: &str) -> Result<Self, String> {
+        let name = find_choice(typed, Self::names().iter().copied());
+        let name = name.ok_or_else(|| unknown_choice(typed.trim(), Self::names()))?;
+        Value::from(name).deserialize().map_err(|error| error.to_string())
+    }
 }

@@ -65,12 +65,12 @@ pub(super) fn sticky_cookies(
     configured: &[HeaderName],
     key: &Cursor,
 ) -> Vec<String> {
-    let fixed = String::from_utf8_lossy(fixed.get(COOKIE).map_or(&[][..], |it| it.as_bytes()));
+    let fixed = String::from_utf8_lossy(fixed.get(COOKIE).map_or(&[][..], |value| value.as_bytes()));
     for name in names {
         // Both kinds of name are tokens (RFC 6265, section 4.1.1).
         if HeaderName::try_from(name).is_err() || name.contains('*') {
             key.error(format!("{name:?} is no cookie name; write each name in full, without its value"));
-        } else if fixed.split(';').any(|pair| pair.split('=').next().is_some_and(|it| it.trim() == name)) {
+        } else if fixed.split(';').any(|pair| pair.split('=').next().is_some_and(|cookie| cookie.trim() == name)) {
             key.error(format!("upstream.headers sets the cookie {name} itself; remove it from one of them"));
         }
     }

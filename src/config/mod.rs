@@ -8,7 +8,6 @@
 mod api_document;
 mod apis;
 mod assets;
-mod choice;
 mod credentials;
 mod cursor;
 mod diagnostic;
@@ -19,7 +18,6 @@ mod forms;
 mod forwarding;
 mod layers;
 mod local_tool;
-mod mistake;
 mod program;
 mod provider;
 mod reading;
@@ -48,12 +46,12 @@ use crate::base::crypto::{digest, hex};
 use crate::gateway::{Config, ServerSettings};
 
 pub use api_document::{CompiledApis, DocumentRequest, document_in_file, fetched_document};
-pub use diagnostic::{Diagnostic, Invalid};
+pub use diagnostic::{Diagnostic, Invalid, toml_key};
 pub use schema::json_schema;
-#[cfg(feature = "demo")]
-pub use source::Trial;
 pub use source::{Source, Stamps, decode, read_argument};
 pub use template::{preset_value, with_scheme};
+#[cfg(feature = "demo")]
+pub use trial::Trial;
 
 /// A config that can be served, and what was noticed on the way.
 pub struct Loaded {

@@ -41,7 +41,8 @@ impl Program {
 
 impl Recipe {
     fn check_texts(&self, key: &Cursor) {
-        let command = [&self.executable].into_iter().chain(&self.arguments).map(|it| (key.at("command"), it.as_str()));
+        let command =
+            [&self.executable].into_iter().chain(&self.arguments).map(|word| (key.at("command"), word.as_str()));
         let env = self.env.iter().map(|(name, value)| (key.at("env").at(name), value.expose()));
         let cwd = self.cwd.as_deref().map(|cwd| (key.at("cwd"), cwd));
         for (key, text) in command.chain(env).chain(cwd) {
@@ -63,7 +64,7 @@ impl Recipe {
     fn check_executable(&self, key: &Cursor) {
         let (name, path) = (&self.executable, self.env.get("PATH").map(Secret::expose));
         // Each user's is another file, which need not exist yet.
-        let is_per_user = [name, path.unwrap_or_default()].iter().any(|it| it.contains(USER_PLACEHOLDER));
+        let is_per_user = [name, path.unwrap_or_default()].iter().any(|word| word.contains(USER_PLACEHOLDER));
         if is_per_user || is_runnable(name, path) {
             return;
         }
@@ -94,7 +95,8 @@ impl Recipe {
             }
             Some(_) => {}
             None => {
-                let is_beside_config = |it: &&String| Path::new(it).is_relative() && config_folder.join(it).is_file();
+                let is_beside_config =
+                    |word: &&String| Path::new(word).is_relative() && config_folder.join(word).is_file();
                 if let Some(argument) = self.arguments.iter().find(is_beside_config) {
                     let why = format!("{argument:?} is passed as written, and the program starts in an empty folder");
                     let fix = "write the file's whole path";
@@ -113,7 +115,7 @@ impl Recipe {
         }
         for argument in &self.arguments {
             let value = argument.split_once('=').map(|(_, value)| value);
-            if [argument.as_str()].into_iter().chain(value).filter_map(|it| self.place_of(it)).any(holds_config) {
+            if [argument.as_str()].into_iter().chain(value).filter_map(|word| self.place_of(word)).any(holds_config) {
                 let why = format!(
                     "{argument:?} names a folder that contains the config, which a server that reads \
                            it would hand to its callers"

@@ -11,7 +11,7 @@ use crate::auth::identity::{ANY_TENANT, Claims, Introspection, Keys, Kind, Provi
 use crate::auth::policy::is_scope;
 
 pub(super) fn audiences(file: Option<Vec<String>>, key: &Cursor) -> Option<Vec<String>> {
-    if file.as_ref().is_some_and(|all| all.is_empty() || all.iter().any(|it| it.trim().is_empty())) {
+    if file.as_ref().is_some_and(|all| all.is_empty() || all.iter().any(|audience| audience.trim().is_empty())) {
         key.error("must name an audience, since the check cannot be turned off; leave it out for the default");
     }
     file

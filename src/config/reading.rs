@@ -1,21 +1,22 @@
 //! Reads the file and the environment into the types of `format`. figment stops at the first value that it
 //! cannot read, so that value is left out and reading starts over, until every mistake is known.
 
-use crate::base::problem::Problem;
 use std::collections::BTreeSet;
 use std::io::ErrorKind;
 
-use figment::error::Kind;
+use figment::error::{Actual, Kind};
 use figment::value::Value;
 
-use super::choice;
 use super::cursor::Checker;
 use super::diagnostic::{Diagnostic, Key, Place};
 use super::format::File;
+use super::forms;
 use super::forms::Forms;
 use super::layers::Layers;
-use super::mistake::{Mistake, misreading};
+use super::schema::homes_of;
 use super::source::{ENV_PREFIX, Source, decode};
+use crate::base::problem::Problem;
+use crate::base::spelling::{nearest, suggestion};
 
 const MAX_MISTAKES: usize = 100;
 
@@ -72,7 +73,7 @@ impl Checker {
         }
     }
 
-    fn report(&mut self, mistake: Mistake) {
+    fn report(&mut self, mistake: ReadError) {
         let key = mistake.blamed();
         if !self.skipped.contains(&key) {
             let is_table = self.layers.find(&key).is_some_and(|value| value.as_dict().is_some());
@@ -101,7 +102,7 @@ fn is_near_override(rest: &str) -> bool {
 }
 
 /// What can be read, and what cannot.
-fn read_all(layers: &Layers) -> (Option<File>, Vec<Mistake>) {
+fn read_all(layers: &Layers) -> (Option<File>, Vec<ReadError>) {
     let mut forms = Forms { layers, left_out: BTreeSet::new(), aliases: BTreeSet::new() };
     let mut mistakes = Vec::new();
     while mistakes.len() < MAX_MISTAKES {
@@ -114,18 +115,18 @@ fn read_all(layers: &Layers) -> (Option<File>, Vec<Mistake>) {
     (None, mistakes)
 }
 
-fn read(forms: &mut Forms<'_>) -> Result<File, Mistake> {
+fn read(forms: &mut Forms<'_>) -> Result<File, ReadError> {
     loop {
         let error = match forms.strict()?.deserialize() {
             Ok(file) => return Ok(file),
             Err(error) => error,
         };
         let alias = match &error.kind {
-            Kind::UnknownVariant(typed, known) => choice::find(typed, known.iter().copied()),
+            Kind::UnknownVariant(typed, known) => forms::find_choice(typed, known.iter().copied()),
             _ => None,
         };
         if !alias.is_some_and(|alias| forms.aliases.insert(alias)) {
-            return Err(Mistake::from_figment(&as_written(&error.path, forms), error.kind));
+            return Err(ReadError::from_figment(&as_written(&error.path, forms), error.kind));
         }
     }
 }
@@ -136,7 +137,8 @@ fn as_written(path: &[String], forms: &Forms<'_>) -> Key {
     for name in path {
         match (forms.layers.find(&key), name.parse::<usize>()) {
             (Some(Value::Array(_, items)), Ok(given)) => {
-                let mut kept = (0..items.len()).map(|index| key.at(index)).filter(|it| !forms.left_out.contains(it));
+                let mut kept =
+                    (0..items.len()).map(|index| key.at(index)).filter(|item| !forms.left_out.contains(item));
                 key = kept.nth(given).unwrap_or_else(|| key.at(name));
             }
             (Some(Value::Dict(_, table)), _) if table.contains_key(name) => key = key.at(name),
@@ -144,4 +146,94 @@ fn as_written(path: &[String], forms: &Forms<'_>) -> Key {
         }
     }
     key
+}
+
+/// A value that cannot be read. figment's own words are not used: they repeat the value, which may be a secret.
+pub struct ReadError {
+    /// The value that cannot be read.
+    pub key: Key,
+    /// The member that it lacks, if that is why.
+    missing: Option<String>,
+    /// The key that it probably stands for, if it is a misspelt one.
+    pub meant: Option<&'static str>,
+    pub message: String,
+}
+
+impl ReadError {
+    pub fn new(key: &Key, message: impl Into<String>) -> Self {
+        Self { key: key.clone(), missing: None, meant: None, message: message.into() }
+    }
+
+    pub fn from_figment(key: &Key, kind: Kind) -> Self {
+        match kind {
+            Kind::Message(message) => Self::new(key, message),
+            Kind::InvalidType(found, expected) | Kind::InvalidValue(found, expected) => {
+                Self::new(key, format!("expected {}, found {}", plain_expected(&expected), plain_found(&found)))
+            }
+            Kind::UnknownField(name, known) => Self::unknown_key(key, &name, known),
+            Kind::UnknownVariant(name, known) => Self::new(key, forms::unknown_choice(&name, known)),
+            Kind::MissingField(name) => Self { missing: Some(name.into()), ..Self::new(key, "is required; add it") },
+            Kind::InvalidLength(_, expected) => Self::new(key, format!("expected {expected}")),
+            Kind::DuplicateField(name) => Self::new(key, format!("has `{name}` under two names; keep one")),
+            Kind::ISizeOutOfRange(_) | Kind::USizeOutOfRange(_) | Kind::Unsupported(_) | Kind::UnsupportedKey(..) => {
+                Self::new(key, "is no value that this key takes")
+            }
+        }
+    }
+
+    /// The key that the message is about.
+    pub fn blamed(&self) -> Key {
+        self.missing.as_ref().map_or_else(|| self.key.clone(), |name| self.key.at(name))
+    }
+
+    fn unknown_key(key: &Key, name: &str, known: &'static [&'static str]) -> Self {
+        let (meant, homes) = (nearest(name, known.iter().copied()), homes_of(name));
+        // TOML puts a key under the last header above it, which is easily the wrong one.
+        if !homes.is_empty() && meant.is_none_or(|meant| strsim::osa_distance(meant, name) > 1) {
+            return Self::new(key, format!("unknown key here; it belongs under {}", homes.join(" or ")));
+        }
+        Self { meant, ..Self::new(key, format!("unknown key; {}", suggestion(name, known))) }
+    }
+}
+
+/// How TOML may have read a key otherwise than it was meant.
+pub fn misreading(key: &Key, is_stray_table: bool) -> String {
+    if let [table, name, ..] = &key.0[..]
+        && ["kind", "upstream"].contains(&name.as_str())
+        && ["providers", "endpoints"].contains(&table.as_str())
+    {
+        return format!("; the header needs a name of your choice, as [{table}.main]");
+    }
+    let [_, endpoint, table, name, rest @ ..] = &key.0[..] else { return String::new() };
+    match rest {
+        _ if !["tools", "resources", "prompts"].contains(&table.as_str()) => String::new(),
+        _ if homes_of(name).contains(&"[endpoints.NAME]") => {
+            format!("; if `{name}` is the endpoint's own key, move it up, to just under [endpoints.{endpoint}]")
+        }
+        [part] if is_stray_table => format!(r#"; a name with a dot needs quotes, as "{name}.{part}""#),
+        _ => String::new(),
+    }
+}
+
+fn plain_expected(expected: &str) -> &str {
+    match expected {
+        "a boolean" => "true or false, without quotes",
+        "a string" => "text in quotes",
+        "a map" => "a table",
+        "a sequence" => "a list",
+        it if it.contains("usize") => "a whole number above 0",
+        it => it,
+    }
+}
+
+fn plain_found(found: &Actual) -> &'static str {
+    match found {
+        Actual::Bool(_) => "true or false",
+        Actual::Signed(..=0) | Actual::Unsigned(0) => "zero or less",
+        Actual::Signed(_) | Actual::Unsigned(_) => "a number",
+        Actual::Float(_) => "a fraction",
+        Actual::Seq => "a list",
+        Actual::Map => "a table",
+        _ => "text",
+    }
 }

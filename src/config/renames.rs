@@ -8,14 +8,14 @@ use crate::backends::rest::openapi::ToolNames;
 /// An error for each tool that one of `rules` misses and would have matched under another of its names.
 /// `before` are the API's tools in the config that is in use, and each of `rules` holds its own pattern.
 pub(super) fn check(now: &[ToolNames], before: &[ToolNames], rules: &Patterns<String>) -> Vec<String> {
-    let routes: HashSet<_> = now.iter().map(|it| &it.route).collect();
-    let by_route: HashMap<_, _> = before.iter().map(|it| (&it.route, it)).collect();
+    let routes: HashSet<_> = now.iter().map(|naming| &naming.route).collect();
+    let by_route: HashMap<_, _> = before.iter().map(|naming| (&naming.route, naming)).collect();
     let moved: HashMap<_, _> =
-        before.iter().filter(|it| !routes.contains(&it.route)).map(|it| (&it.plain, it)).collect();
+        before.iter().filter(|naming| !routes.contains(&naming.route)).map(|naming| (&naming.plain, naming)).collect();
     let error = |tool: &ToolNames| {
         let ToolNames { name, plain, hashed, route } = tool;
         let earlier = by_route.get(route).or(moved.get(plain));
-        let of_earlier = earlier.into_iter().flat_map(|it| rules.matching(&it.name));
+        let of_earlier = earlier.into_iter().flat_map(|naming| rules.matching(&naming.name));
         // A prefix that matches only the hash does so by chance.
         let mut meant = rules.matching(plain).chain(rules.exact(hashed)).chain(of_earlier);
         let rule = meant.find(|rule| misses(rule, name, rules))?;

@@ -37,17 +37,17 @@ pub(super) fn homes_of(name: &str) -> Vec<&'static str> {
 /// TOML has no null: what is optional is left out.
 fn drop_null(schema: &mut Schema) {
     let Some(members) = schema.as_object_mut() else { return };
-    if members.get("default").is_some_and(|it| it.is_null() || *it == json!([]) || *it == json!({})) {
+    if members.get("default").is_some_and(|value| value.is_null() || *value == json!([]) || *value == json!({})) {
         members.shift_remove("default");
     }
     if let Some(Value::Array(types)) = members.get_mut("type") {
-        types.retain(|it| it != "null");
+        types.retain(|kind| kind != "null");
         if let [only] = &types[..] {
             members["type"] = only.clone();
         }
     }
     if let Some(Value::Array(choices)) = members.get_mut("anyOf") {
-        choices.retain(|it| it["type"] != "null");
+        choices.retain(|choice| choice["type"] != "null");
     }
 }
 
@@ -55,7 +55,7 @@ fn drop_null(schema: &mut Schema) {
 fn allow_one_for_many(schema: &mut Value) {
     let Value::Object(members) = schema else { return };
     members.values_mut().for_each(allow_one_for_many);
-    if members.get("type").is_some_and(|it| it == "array")
+    if members.get("type").is_some_and(|kind| kind == "array")
         && let Some(item) = members.shift_remove("items")
     {
         members.shift_remove("type");

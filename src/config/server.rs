@@ -26,11 +26,13 @@ impl ServerSettings {
         let server = Self {
             prefix: public.as_ref().map_or("", |url| url.path().trim_end_matches('/')).to_owned(),
             listen: file.listen.0,
-            admin_listen: file.admin_listen.map(|it| it.0),
-            secrets: file.secret.map(|all| all.iter().filter_map(|it| key("secret").secret(it)).collect()),
+            admin_listen: file.admin_listen.map(|written| written.0),
+            secrets: file.secret.map(|all| all.iter().filter_map(|written| key("secret").secret(written)).collect()),
             loopback_origins: file.allowed_origins.is_none() && public.as_ref().is_some_and(net::is_loopback),
             allowed_origins: match &file.allowed_origins {
-                Some(all) => all.iter().filter_map(|it| key("allowed_origins").or_error(web_origin(it))).collect(),
+                Some(all) => {
+                    all.iter().filter_map(|written| key("allowed_origins").or_error(web_origin(written))).collect()
+                }
                 None => HOST_ORIGINS.into_iter().chain([&*origin]).map(str::to_owned).collect(),
             },
             origin,
@@ -42,18 +44,19 @@ impl ServerSettings {
                 .and_then(|roots| key("ca_file").or_error(roots))
                 .unwrap_or_default(),
             proxy: file.proxy,
-            trusted_proxies: file.trusted_proxies.iter().map(|it| it.0).collect(),
+            trusted_proxies: file.trusted_proxies.iter().map(|written| written.0).collect(),
             redis_url: file.redis_url.and_then(|url| key("redis_url").secret(&url)),
             drain_timeout: file.drain_timeout.0,
             drain_delay: file.drain_delay.0,
             max_request_size,
             max_response_size,
-            max_buffered: file.max_buffered.map_or(usual_budget, |it| it.0),
+            max_buffered: file.max_buffered.map_or(usual_budget, |written| written.0),
             max_connections: file.max_connections.0,
             max_streams_per_caller: file.max_streams_per_caller.0,
         };
-        let weak =
-            |secrets: &Vec<Secret>| secrets.is_empty() || secrets.iter().any(|it| it.expose().len() < MIN_SECRET);
+        let weak = |secrets: &Vec<Secret>| {
+            secrets.is_empty() || secrets.iter().any(|secret| secret.expose().len() < MIN_SECRET)
+        };
         if server.secrets.as_ref().is_some_and(weak) && !key("secret").has_error() {
             key("secret").error("must be 32 bytes or more; `openssl rand -hex 32` makes one");
         }

@@ -24,29 +24,7 @@ pub struct Source {
     /// Whether it may be meant for another machine, which has programs that this one lacks.
     pub(super) is_draft: bool,
     #[cfg(feature = "demo")]
-    pub(super) trial: Option<Trial>,
-}
-
-/// What stands in for a config's own address, providers and secret under `doorward demo -c`.
-#[cfg(feature = "demo")]
-#[derive(Clone)]
-pub struct Trial {
-    pub listen: std::net::SocketAddr,
-    pub issuer: String,
-    pub secret: String,
-}
-
-#[cfg(feature = "demo")]
-impl Source {
-    pub fn on_trial(self, trial: Trial) -> Self {
-        Self { trial: Some(trial), ..self }
-    }
-
-    /// Keeps only the variables that a secret may name.
-    pub fn without_overrides(mut self) -> Self {
-        self.env.retain(|name, _| !name.starts_with(ENV_PREFIX));
-        self
-    }
+    pub(super) trial: Option<super::Trial>,
 }
 
 impl Source {

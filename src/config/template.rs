@@ -59,7 +59,7 @@ impl Template {
 
     /// The key to blame for a URL that derives from the issuer.
     pub fn issuer_key(&self) -> Cursor {
-        let address = self.kind.preset().keys.iter().find(|it| matches!(**it, "domain" | "url"));
+        let address = self.kind.preset().keys.iter().find(|key| matches!(**key, "domain" | "url"));
         self.key.at(address.unwrap_or(&"issuer"))
     }
 

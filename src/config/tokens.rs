@@ -58,7 +58,9 @@ fn token_header(name: &str) -> Result<HeaderName, String> {
 }
 
 fn subject_claims(file: Option<Vec<String>>, kind: Kind, key: &Cursor) -> Vec<String> {
-    let Some(claims) = file else { return kind.preset().subject_claims.iter().map(|it| (*it).to_owned()).collect() };
+    let Some(claims) = file else {
+        return kind.preset().subject_claims.iter().map(|claim| (*claim).to_owned()).collect();
+    };
     if kind == Kind::ApiKeys {
         key.error("an API key's holder is the `subject` of its entry; remove it");
     } else if claims.is_empty() || claims.iter().any(|claim| claim.trim().is_empty()) {
@@ -102,7 +104,7 @@ impl Keys {
             (None, None) => issuer_key.idp_url(issuer, allow_http).and(None),
         };
         let refresh = file.keys_refresh.0;
-        let max_stale = file.keys_max_stale.map_or(Duration::from_secs(6 * 3600).max(refresh * 2), |it| it.0);
+        let max_stale = file.keys_max_stale.map_or(Duration::from_secs(6 * 3600).max(refresh * 2), |written| written.0);
         if refresh < Duration::from_millis(100) {
             key.at("keys_refresh").error("must be at least 100ms");
         } else if max_stale <= refresh {
@@ -128,8 +130,12 @@ fn api_keys(file: Option<Vec<format::ApiKey>>, key: &Cursor) -> HashMap<Digest, 
             key.at("subject").error("must not be empty");
         }
         let scopes = rules::scopes(entry.scopes, &key.at("scopes"));
-        let entry =
-            ApiKey { subject: entry.subject, scopes, claims: entry.claims, expires: entry.expires.map(|it| it.0) };
+        let entry = ApiKey {
+            subject: entry.subject,
+            scopes,
+            claims: entry.claims,
+            expires: entry.expires.map(|written| written.0),
+        };
         if keys.insert(hash, entry).is_some() {
             key.at("sha256").error("an earlier entry has the same hash; give each its own key");
         }
@@ -139,7 +145,7 @@ fn api_keys(file: Option<Vec<format::ApiKey>>, key: &Cursor) -> HashMap<Digest, 
 
 fn from_hex(text: &str) -> Option<Digest> {
     let digits: Vec<_> =
-        text.chars().map(|c| c.to_digit(16)).collect::<Option<_>>().filter(|it: &Vec<_>| it.len() == 64)?;
+        text.chars().map(|c| c.to_digit(16)).collect::<Option<_>>().filter(|digits: &Vec<_>| digits.len() == 64)?;
     Some(std::array::from_fn(|at| (digits[2 * at] * 16 + digits[2 * at + 1]) as u8))
 }
 

@@ -2,9 +2,29 @@
 
 use super::Cursor;
 use super::format::{File, Provider, Server};
-use super::source::Trial;
+use super::source::{ENV_PREFIX, Source};
 use super::values::{Listen, SecretSource};
 use crate::auth::identity::Kind;
+
+/// What stands in for a config's own address, providers and secret under `doorward demo -c`.
+#[derive(Clone)]
+pub struct Trial {
+    pub listen: std::net::SocketAddr,
+    pub issuer: String,
+    pub secret: String,
+}
+
+impl Source {
+    pub fn on_trial(self, trial: Trial) -> Self {
+        Self { trial: Some(trial), ..self }
+    }
+
+    /// Keeps only the variables that a secret may name.
+    pub fn without_overrides(mut self) -> Self {
+        self.env.retain(|name, _| !name.starts_with(ENV_PREFIX));
+        self
+    }
+}
 
 /// What is taken out is never checked, so the demo needs none of its secrets.
 pub fn apply(trial: &Trial, mut file: File, root: &Cursor) -> File {

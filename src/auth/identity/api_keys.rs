@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use serde_json::json;
 
-use super::reader::Reader;
+use super::reader::ClaimReader;
 use super::{ApiKey, Identity, Keys, Provider, TokenError};
 use crate::auth::Protection;
 use crate::base::crypto::Digest;
@@ -21,12 +21,12 @@ pub struct ApiKeys {
 }
 
 impl ApiKeys {
-    pub fn new(all: &[Arc<Provider>], endpoint: &Protection, reader: &Reader) -> Self {
+    pub fn new(all: &[Arc<Provider>], endpoint: &Protection, reader: &ClaimReader) -> Self {
         let mut holders = HashMap::new();
         for provider in endpoint.providers.iter().map(|accepted| &accepted.provider) {
             holders.extend(keys_of(provider).map(|(hash, key)| (*hash, holder(*hash, key, provider, reader))));
         }
-        let everywhere = all.iter().flat_map(|it| keys_of(it)).map(|(hash, _)| *hash).collect();
+        let everywhere = all.iter().flat_map(|provider| keys_of(provider)).map(|(hash, _)| *hash).collect();
         Self { holders, everywhere }
     }
 
@@ -43,7 +43,12 @@ fn keys_of(provider: &Provider) -> impl Iterator<Item = (&Digest, &ApiKey)> {
 }
 
 /// A key's entry is read as if it were a token's claims, so the same rules hold for it.
-fn holder(hash: Digest, key: &ApiKey, provider: &Arc<Provider>, reader: &Reader) -> Result<Arc<Identity>, TokenError> {
+fn holder(
+    hash: Digest,
+    key: &ApiKey,
+    provider: &Arc<Provider>,
+    reader: &ClaimReader,
+) -> Result<Arc<Identity>, TokenError> {
     let mut claims = key.claims.clone();
     claims.extend([("sub".to_owned(), json!(key.subject)), ("exp".to_owned(), json!(key.expires))]);
     claims.extend(provider.scope_claims.first().map(|name| (name.clone(), json!(key.scopes))));

@@ -37,7 +37,7 @@ impl Fetcher {
         }
         let source = KeySource { url: self.url.take().or_else(|| self.source.url.clone()), ..self.source.clone() };
         let fetched = fetch_keys(&source, &self.client).await;
-        if !expected && !fetched.as_ref().is_ok_and(|it| it.keys.is_some()) {
+        if !expected && !fetched.as_ref().is_ok_and(|fetched| fetched.keys.is_some()) {
             let why = fetched.err().unwrap_or_else(|| "its set has no usable key".to_owned());
             self.status.set(true, format!("provider {}: only opaque tokens pass, since {why}", source.provider));
             return None;

@@ -8,7 +8,7 @@ use tokio::sync::Semaphore;
 use tokio::time::timeout;
 
 use super::keyring::{Keyring, Published};
-use super::occasion::Occasion;
+use super::verifier::Occasion;
 use super::{ANY_TENANT, Provider, TokenError, purpose};
 use crate::protocol::jose::{Algorithm, Compact, KeyId, KeySet, SignatureError};
 
@@ -31,7 +31,9 @@ pub async fn check(
     if token.is_critical() {
         return Err(TokenError::Critical);
     }
-    let Some(algorithm) = Algorithm::parse(&token.header.alg).filter(|it| provider.algorithms.contains(it)) else {
+    let Some(algorithm) =
+        Algorithm::parse(&token.header.alg).filter(|algorithm| provider.algorithms.contains(algorithm))
+    else {
         return Err(TokenError::Algorithm { accepted: provider.algorithms.clone(), found: token.header.alg.into() });
     };
     let check = Check { token: Arc::new(token), algorithm, provider, occasion };
@@ -91,7 +93,7 @@ impl Check<'_> {
     /// In a set that tenants share, a key is `bound` to all of them or to one.
     fn may_sign(&self, bound: &str) -> bool {
         let issuer = || self.token.issuer().ok().flatten();
-        self.provider.tenants.is_empty() || bound.contains(ANY_TENANT) || issuer().is_some_and(|it| it == bound)
+        self.provider.tenants.is_empty() || bound.contains(ANY_TENANT) || issuer().is_some_and(|issuer| issuer == bound)
     }
 
     /// By leaving out `kid`, a stranger chooses up to a hundred checks. So they are made off the worker.

@@ -1,5 +1,6 @@
-//! One provider's signing keys, kept fresh in the background.
+//! Each provider's signing keys, kept fresh in the background. They outlast a reload that leaves the provider alone.
 
+use std::collections::BTreeMap;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, LazyLock};
 use std::time::{Duration, Instant};
@@ -7,10 +8,12 @@ use std::time::{Duration, Instant};
 use arc_swap::ArcSwap;
 use tokio::sync::{Mutex, watch};
 
-use super::KeySource;
 use super::fetcher::Fetcher;
+use super::introspection::Introspector;
+use super::{KeySource, Keys, Provider};
 use crate::base::cache::{Refreshed, Schedule};
 use crate::base::net::Client;
+use crate::base::telemetry::METRICS;
 use crate::protocol::jose::{KeyId, KeySet};
 
 /// The least time between two fetches that tokens with unknown keys can cause.
@@ -25,12 +28,12 @@ pub fn key_changes() -> watch::Receiver<()> {
 
 pub enum Keyring {
     Fixed(Arc<KeySet>),
-    Remote(Box<Remote>),
+    Remote(Box<RemoteKeys>),
     /// The provider's tokens are not signed.
     Absent,
 }
 
-pub struct Remote {
+pub struct RemoteKeys {
     pub source: KeySource,
     state: Arc<State>,
     fetches: Refreshed<()>,
@@ -72,7 +75,9 @@ impl Keyring {
     pub fn holds(&self, key: KeyId) -> bool {
         match self {
             Self::Fixed(keys) => keys.contains(key),
-            Self::Remote(remote) => remote.look(|it| matches!(it, Published::Keys(keys) if keys.contains(key))),
+            Self::Remote(remote) => {
+                remote.look(|published| matches!(published, Published::Keys(keys) if keys.contains(key)))
+            }
             Self::Absent => false,
         }
     }
@@ -84,12 +89,12 @@ impl Keyring {
         }
     }
 
-    pub fn remote(&self) -> Option<&Remote> {
+    pub fn remote(&self) -> Option<&RemoteKeys> {
         if let Self::Remote(remote) = self { Some(remote) } else { None }
     }
 }
 
-impl Remote {
+impl RemoteKeys {
     /// Starts fetching. The keys of `earlier` hold until that succeeds, if they come from the same place.
     pub fn start(source: &KeySource, client: &Client, earlier: Option<&Self>) -> Self {
         // Raising `keys_max_stale` is how an operator rides out an outage, so that must not cost the keys.
@@ -155,5 +160,69 @@ impl State {
         }
         // A set without a usable key withdraws the old ones, and is asked for again as after an outage.
         if keys == Published::Withdrawn { Err(None) } else { Ok(()) }
+    }
+}
+
+/// By the provider's name.
+#[derive(Default)]
+pub struct Keyrings {
+    keys: BTreeMap<String, Arc<Keyring>>,
+    introspectors: BTreeMap<String, Arc<Introspector>>,
+    /// Whether they took over from ones that were ready.
+    took_over: bool,
+}
+
+impl Keyrings {
+    /// Starts fetching. Keys in `earlier` are kept where they come from the same place.
+    pub fn start(providers: &[Arc<Provider>], client: &Client, earlier: &Self) -> Self {
+        let mut started = Self { took_over: earlier.are_ready(), ..Self::default() };
+        for provider in providers {
+            let name = &provider.name;
+            started.keys.insert(name.clone(), keyring(&provider.keys, client, earlier.keys.get(name)));
+            if let Some(settings) = &provider.introspection {
+                let introspector = Introspector::new(settings, client, earlier.introspectors.get(name));
+                started.introspectors.insert(name.clone(), introspector);
+            }
+        }
+        started
+    }
+
+    /// At start-up each provider gets one try. Beyond that, one provider's outage must not take the
+    /// others out of service, so one that can check tokens is enough.
+    pub fn are_ready(&self) -> bool {
+        let all_tried = self.keys.values().filter_map(|keyring| keyring.remote()).all(RemoteKeys::has_tried);
+        let usable =
+            |keyring: &Arc<Keyring>| keyring.remote().is_none() || matches!(keyring.published(), Published::Keys(_));
+        (self.took_over || all_tried) && (self.keys.values().any(usable) || !self.introspectors.is_empty())
+    }
+
+    /// Brings the metric up to date.
+    pub fn report_ages(&self) {
+        METRICS.key_age.reset();
+        for (name, keyring) in &self.keys {
+            if let Some(remote) = keyring.remote().filter(|remote| remote.is_expected()) {
+                METRICS.key_age.with_label_values(&[name]).set(remote.age().as_secs_f64());
+            }
+        }
+    }
+
+    pub(super) fn of(&self, provider: &Provider) -> Arc<Keyring> {
+        self.keys.get(&provider.name).cloned().unwrap_or_else(|| Arc::new(Keyring::Absent))
+    }
+
+    pub(super) fn introspector(&self, provider: &Provider) -> Option<Arc<Introspector>> {
+        self.introspectors.get(&provider.name).cloned()
+    }
+}
+
+fn keyring(keys: &Keys, client: &Client, earlier: Option<&Arc<Keyring>>) -> Arc<Keyring> {
+    let remote = earlier.and_then(|keyring| keyring.remote());
+    match (keys, earlier) {
+        (Keys::Remote(source), Some(kept)) if remote.is_some_and(|kept_keys| kept_keys.source == **source) => {
+            kept.clone()
+        }
+        (Keys::Remote(source), _) => Arc::new(Keyring::Remote(Box::new(RemoteKeys::start(source, client, remote)))),
+        (Keys::Fixed(keys), _) => Arc::new(Keyring::Fixed(keys.clone())),
+        (Keys::ApiKeys(_) | Keys::Opaque, _) => Arc::new(Keyring::Absent),
     }
 }

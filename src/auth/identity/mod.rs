@@ -3,23 +3,17 @@
 mod api_keys;
 mod caller;
 mod claims;
-mod credential;
 pub mod discovery;
 mod error;
-mod facts;
 mod fetcher;
 mod introspection;
 mod jwt;
 mod keyring;
-mod keyrings;
 mod oauth_client;
-mod occasion;
 mod presets;
 mod provider;
 mod purpose;
-mod question;
 mod reader;
-mod subject;
 #[cfg(test)]
 pub mod tests;
 mod verifier;
@@ -27,14 +21,14 @@ mod weight;
 
 pub use api_keys::API_KEY_PREFIX;
 pub use caller::Caller;
-pub use credential::{Presented, has_two_tokens};
+pub use caller::Identity;
 pub use error::TokenError;
-pub use facts::Identity;
 pub use fetcher::fetch_keys;
+pub use introspection::introspect;
+pub use keyring::Keyrings;
 pub use keyring::key_changes;
-pub use keyrings::Keyrings;
-pub use occasion::Occasion;
-pub use question::ask as introspect;
+pub use verifier::Occasion;
+pub use verifier::{Presented, has_two_tokens};
 pub use verifier::{Rejection, Verifier};
 
 pub use claims::Claims;

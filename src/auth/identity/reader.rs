@@ -1,6 +1,5 @@
 //! Reads a provider's claims into an `Identity`, as one endpoint needs them.
 
-use crate::protocol::reserved::IDENTITY_HEADERS;
 use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 
@@ -9,16 +8,17 @@ use http::{HeaderName, HeaderValue};
 use percent_encoding::{AsciiSet, CONTROLS, utf8_percent_encode};
 use serde_json::{Map, Value, json};
 
-use super::{Identity, Provider, TokenError, claims, subject};
+use super::{Identity, Provider, Tenant, TokenError, claims};
 use crate::auth::{Protection, canonical_audience};
 use crate::base::crypto::{Digest, digest};
+use crate::protocol::reserved::IDENTITY_HEADERS;
 
-pub struct Reader {
+pub struct ClaimReader {
     named: Vec<Arc<str>>,
     forwarded: Vec<(String, HeaderName)>,
 }
 
-impl Reader {
+impl ClaimReader {
     pub fn new(endpoint: &Protection) -> Self {
         let (rules, forwarded) = (&endpoint.rules, endpoint.forward_claims.clone());
         let required = rules.all().flat_map(|rule| &rule.claims).chain([&rules.claims]).flat_map(|claims| &claims.0);
@@ -52,15 +52,15 @@ impl Reader {
         let time = |name| find(name).map(|at| at.as_f64().map(|at| at as u64).ok_or(TokenError::BadClaim(name)));
         let strings = |name: &str| find(name).into_iter().flat_map(claims::items).filter_map(Value::as_str);
 
-        let tenant = subject::tenant(claims, provider)?;
+        let tenant = tenant_of(claims, provider)?;
         let issuer = tenant.map_or(&provider.issuer, |tenant| &tenant.issuer);
-        let subject = subject::subject(claims, provider, tenant)?;
+        let subject = subject_of(claims, provider, tenant)?;
         // A scope has no space in it, so a group named "Former admin" must not grant `admin`.
         let is_one_each = |name: &str| !matches!(name, "scope" | "scp") && find(name).is_some_and(Value::is_array);
         let scope_lists = provider
             .scope_claims
             .iter()
-            .flat_map(|name| strings(name).filter(move |it| !(it.contains(' ') && is_one_each(name))));
+            .flat_map(|name| strings(name).filter(move |scope| !(scope.contains(' ') && is_one_each(name))));
         let mut seen = HashSet::new();
         let granted = scope_lists.flat_map(|list| list.split(' ')).map(|scope| provider.short_scope(scope));
         let scopes = granted.filter(|scope| !scope.is_empty() && seen.insert(*scope)).map(String::from).collect();
@@ -131,4 +131,36 @@ fn encode(text: &str) -> String {
         encoded.replace_range(encoded.len() - 1.., "%20");
     }
     encoded
+}
+
+/// No two callers of one provider have the same. A value of any but the first claim has that claim's name before it,
+/// and with several tenants the tenant's id comes before all.
+fn subject_of(claims: &Map<String, Value>, provider: &Provider, tenant: Option<&Tenant>) -> Result<String, TokenError> {
+    let names = &provider.shape.subject_claims;
+    let missing = || TokenError::NoSubject { claims: names.clone() };
+    let value_of = |name: &str| claims::find(claims, name).filter(|value| !value.is_null() && *value != "");
+    let (at, value) =
+        names.iter().enumerate().find_map(|(at, name)| Some((at, value_of(name)?))).ok_or_else(missing)?;
+    // A value that cannot be read is not passed over, or all who have one would be the same client.
+    let id = match value {
+        Value::String(text) => text.clone(),
+        Value::Number(number) if !number.is_f64() && names[at] != "sub" => number.to_string(),
+        _ => return Err(missing()),
+    };
+    let subject = if at == 0 { id } else { format!("{}:{id}", names[at]) };
+    let qualifies = |name: &&String| subject.strip_prefix(*name).is_some_and(|rest| rest.starts_with(':'));
+    if let Some(other) = names[1..].iter().filter(|name| **name != names[at]).find(qualifies) {
+        return Err(TokenError::AmbiguousSubject { other: other.clone() });
+    }
+    Ok(tenant.map_or_else(|| subject.clone(), |tenant| format!("{}:{subject}", tenant.id)))
+}
+
+/// All tenants' tokens are signed with the same keys, so `iss` and `tid` must name the same listed one.
+fn tenant_of<'a>(claims: &Map<String, Value>, provider: &'a Provider) -> Result<Option<&'a Tenant>, TokenError> {
+    if provider.tenants.is_empty() {
+        return Ok(None);
+    }
+    let [tid, issuer] = ["tid", "iss"].map(|name| claims.get(name).and_then(Value::as_str).unwrap_or_default());
+    let tenant = provider.tenants.iter().find(|tenant| tenant.id == tid && tenant.issuer == issuer);
+    tenant.map(Some).ok_or_else(|| TokenError::Tenant { tid: tid.to_owned(), issuer: issuer.to_owned() })
 }

@@ -1,21 +1,22 @@
 //! One endpoint's judge of tokens. It caches who a token stands for, never that it is good: time,
 //! audience, revocation and the key's presence are looked at on every request.
 
-use crate::base::problem::Problem;
 use std::sync::{Arc, Weak};
 
+use http::header::AUTHORIZATION;
+use http::{HeaderMap, HeaderName};
 use serde_json::{Map, Value};
 
 use super::api_keys::ApiKeys;
-use super::credential::Presented;
 use super::introspection::Introspector;
 use super::keyring::Keyring;
-use super::occasion::Occasion;
-use super::reader::Reader;
+use super::reader::ClaimReader;
 use super::{Accepted, Caller, Identity, Keyrings, Keys, Kind, Provider, Revoked, TokenError, jwt};
 use crate::auth::Protection;
 use crate::base::cache::table::{self, Table};
+use crate::base::clock;
 use crate::base::crypto::{Digest, digest};
+use crate::base::problem::Problem;
 use crate::protocol::jose::{Compact, JwsError, KeyId};
 
 const MAX_TOKEN: usize = 16 * 1024;
@@ -26,7 +27,7 @@ pub struct Verifier {
     endpoint: Arc<Protection>,
     /// In the order of `endpoint.providers`.
     keyrings: Vec<Arc<Keyring>>,
-    reader: Reader,
+    reader: ClaimReader,
     revoked: Arc<Revoked>,
     /// Only what a provider has signed gets in, so junk evicts nobody.
     signed: Table<Signed>,
@@ -59,7 +60,7 @@ struct Introspected {
 impl Verifier {
     /// `all` are the providers of every endpoint.
     pub fn new(endpoint: &Arc<Protection>, all: &[Arc<Provider>], revoked: &Arc<Revoked>, keyrings: &Keyrings) -> Self {
-        let reader = Reader::new(endpoint);
+        let reader = ClaimReader::new(endpoint);
         let providers = || endpoint.providers.iter().map(|accepted| &accepted.provider);
         Self {
             keyrings: providers().map(|provider| keyrings.of(provider)).collect(),
@@ -81,7 +82,7 @@ impl Verifier {
         occasion: Occasion,
     ) -> Result<Caller, Rejection> {
         let hash = digest(presented.token);
-        let identity = match self.signed.get(&hash).filter(|it| self.keyrings[it.provider].holds(it.key)) {
+        let identity = match self.signed.get(&hash).filter(|signed| self.keyrings[signed.provider].holds(signed.key)) {
             Some(signed) => signed.identity,
             None => {
                 let identified = Box::pin(self.identify(presented, hash, occasion)).await;
@@ -100,8 +101,10 @@ impl Verifier {
             // No other clock is involved, so there is no leeway. Nor does a key name an audience.
             identity.check_time(moment, 0)?;
         } else {
-            let accepted = self.endpoint.providers.iter().filter(|it| Arc::ptr_eq(&it.provider, &identity.provider));
-            identity.check_audience(accepted.flat_map(|it| &it.audiences).map(String::as_str).chain(also))?;
+            let accepted =
+                self.endpoint.providers.iter().filter(|accepted| Arc::ptr_eq(&accepted.provider, &identity.provider));
+            identity
+                .check_audience(accepted.flat_map(|accepted| &accepted.audiences).map(String::as_str).chain(also))?;
             identity.check_time(moment, identity.provider.leeway)?;
         }
         identity.check_revocation(&self.revoked)
@@ -142,8 +145,12 @@ impl Verifier {
         let issuer = token.issuer().map_err(|_| TokenError::Damaged)?.ok_or(TokenError::BadClaim("iss"))?;
         let signs = |accepted: &Accepted| accepted.provider.kind != Kind::ApiKeys;
         let all = &self.endpoint.providers;
-        let Some(at) = all.iter().position(|it| signs(it) && it.provider.issues_as(&issuer)) else {
-            let accepted = all.iter().filter(|it| signs(it)).flat_map(|it| it.provider.issuers()).map(str::to_owned);
+        let Some(at) = all.iter().position(|accepted| signs(accepted) && accepted.provider.issues_as(&issuer)) else {
+            let accepted = all
+                .iter()
+                .filter(|accepted| signs(accepted))
+                .flat_map(|accepted| accepted.provider.issuers())
+                .map(str::to_owned);
             return Err(TokenError::Issuer { accepted: accepted.collect(), found: issuer });
         };
         let provider = &all[at].provider;
@@ -194,4 +201,66 @@ impl Verifier {
         self.signed.run_pending_tasks();
         self.signed.entry_count()
     }
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Occasion {
+    NewRequest,
+    /// A stream that only listens ends with its token.
+    OpenStream,
+    /// A running call outlives its token's `exp`, and nothing else that would refuse the token.
+    RunningCall {
+        admitted_at: u64,
+    },
+}
+
+impl Occasion {
+    /// When the token must be, or have been, in date.
+    pub fn moment(self) -> u64 {
+        match self {
+            Self::NewRequest | Self::OpenStream => clock::now(),
+            Self::RunningCall { admitted_at } => admitted_at,
+        }
+    }
+}
+
+/// A token as a request brings it.
+#[derive(Clone, Copy)]
+pub struct Presented<'a> {
+    pub token: &'a [u8],
+    /// `None` for `Authorization`.
+    pub header: Option<&'a HeaderName>,
+}
+
+impl<'a> Presented<'a> {
+    /// `named` are the providers' `token_header`s. Where one is present, `Authorization` is not looked at: it may be
+    /// a front proxy's own.
+    pub fn find(headers: &'a HeaderMap, named: &'a [HeaderName]) -> Option<Self> {
+        let presented = match named.iter().find_map(|name| Some((name, headers.get(name)?))) {
+            Some((name, value)) => Self { token: value.as_bytes().trim_ascii(), header: Some(name) },
+            None => Self::bearer(bearer(headers)?),
+        };
+        (!presented.token.is_empty()).then_some(presented)
+    }
+
+    pub fn bearer(token: &'a [u8]) -> Self {
+        Self { token, header: None }
+    }
+
+    /// A named header carries the tokens of those providers alone that name it.
+    pub(super) fn may_be_of(&self, provider: &Provider) -> bool {
+        self.header.is_none() || self.header == provider.shape.header.as_ref()
+    }
+}
+
+/// Whether two readers of the request could each pick another token.
+pub fn has_two_tokens(headers: &HeaderMap, named: &[HeaderName]) -> bool {
+    let mut in_named = named.iter().flat_map(|name| headers.get_all(name));
+    in_named.nth(1).is_some() || headers.get_all(AUTHORIZATION).iter().nth(1).is_some()
+}
+
+/// Another scheme is no token (RFC 6750, section 3.1).
+fn bearer(headers: &HeaderMap) -> Option<&[u8]> {
+    let (scheme, token) = headers.get(AUTHORIZATION)?.as_bytes().split_at_checked("Bearer ".len())?;
+    scheme.eq_ignore_ascii_case(b"Bearer ").then(|| token.trim_ascii())
 }

@@ -83,7 +83,10 @@ impl Challenge {
                 // A token's scopes may be mixed with roles and permissions, which no client can ask for.
                 let known = resource.known_scopes(catalog, provider);
                 let holds = holds.iter().filter(|scope| known.contains(scope.as_str()));
-                fitted(askable(Some(provider), needs.iter().chain(holds).map(String::as_str).filter(|it| is_scope(it))))
+                fitted(askable(
+                    Some(provider),
+                    needs.iter().chain(holds).map(String::as_str).filter(|scope| is_scope(scope)),
+                ))
             }
             Self::InvalidRequest | Self::Final => Vec::new(),
         }

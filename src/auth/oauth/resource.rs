@@ -72,14 +72,14 @@ impl Resource {
         if let Some(written) = &self.endpoint.scopes_supported {
             return written
                 .iter()
-                .map(|it| provider.map_or(it.into(), |provider| provider.long_scope(it)).into())
+                .map(|scope| provider.map_or(scope.into(), |provider| provider.long_scope(scope)).into())
                 .collect();
         }
         let policy = self.policy(catalog);
         let named: BTreeSet<_> =
             self.written_scopes.iter().map(String::as_str).chain(policy.declared_scopes()).collect();
         let own: Vec<_> = provider.iter().flat_map(|provider| &provider.own_scopes).map(String::as_str).collect();
-        askable(provider, named.into_iter().filter(|it| !own.contains(it)).chain(own.iter().copied()))
+        askable(provider, named.into_iter().filter(|scope| !own.contains(scope)).chain(own.iter().copied()))
     }
 
     /// Every scope that means something here, as a token of `provider` holds it.

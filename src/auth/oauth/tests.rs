@@ -71,7 +71,7 @@ fn scheme_json(scheme: &Option<Mask>) -> Value {
 
 fn world() -> impl Strategy<Value = World> {
     any::<bool>().prop_flat_map(|anonymous| {
-        let scheme = weighted(0.7, 0..8_u8).prop_map(move |it| if anonymous { it } else { it.or(Some(0)) });
+        let scheme = weighted(0.7, 0..8_u8).prop_map(move |scheme| if anonymous { scheme } else { scheme.or(Some(0)) });
         let access = prop_oneof![1 => Just(Vec::new()), 5 => prop::collection::vec(scheme, 1..3)];
         let given =
             || weighted(0.25, prop_oneof![Just(Given::Nothing), (1..8_u8).prop_map(Given::Names), Just(Given::Claim)]);
@@ -106,8 +106,10 @@ impl Rule {
             Given::Names(mask) => format!("{part}.{name} = {:?}", names(mask)),
             Given::Claim => format!("{part}.{name}.claim = 'teams'"),
         };
-        let arguments =
-            [self.checked.map(|it| part("arguments", "x", it)), self.set.map(|it| part("set_arguments", "y", it))];
+        let arguments = [
+            self.checked.map(|value| part("arguments", "x", value)),
+            self.set.map(|value| part("set_arguments", "y", value)),
+        ];
         format!("{{ {} }}", [access, roles].into_iter().chain(arguments).flatten().collect::<Vec<_>>().join(", "))
     }
 }
@@ -135,11 +137,12 @@ impl World {
 
     /// What the tool's listing should show, with the endpoint's scopes. Nothing, if it is not listed.
     fn schemes(&self, tool: &str) -> Schemes {
-        let only_limits = |it: &Rule| it.access.is_none() && it.roles.is_none() && it.checked.or(it.set).is_some();
+        let only_limits =
+            |rule: &Rule| rule.access.is_none() && rule.roles.is_none() && rule.checked.or(rule.set).is_some();
         let default = self.default.as_ref().filter(|rule| !only_limits(rule));
         let default = default.map(|rule| rule.access.clone().unwrap_or(vec![Some(0)]));
         let mut declared = self.listed.get(tool).cloned();
-        declared.iter_mut().for_each(|schemes| schemes.retain(|it| self.anonymous || it.is_some()));
+        declared.iter_mut().for_each(|schemes| schemes.retain(|scheme| self.anonymous || scheme.is_some()));
         let schemes = match (self.part(tool, |rule| rule.access.clone()), declared, default) {
             (Some(written), _, _) => written,
             (_, _, Some(default)) if default.is_empty() => default,
@@ -191,7 +194,7 @@ impl World {
 }
 
 fn read_listing(listed: &Value) -> Schemes {
-    let bit = |scope: &Value| 1 << SCOPES.iter().position(|it| scope == it).unwrap();
+    let bit = |scope: &Value| 1 << SCOPES.iter().position(|other| scope == other).unwrap();
     let mask = |scheme: &Value| scheme["scopes"].as_array().map(|scopes| scopes.iter().map(bit).sum());
     listed.as_array().unwrap().iter().map(mask).collect()
 }
@@ -221,18 +224,18 @@ proptest! {
             prop_assert_eq!(&schemes[0], &schemes[1], "{}", tool);
 
             for user in users.iter().copied().map(Some).chain([None]) {
-                let claims = |it: User| json!({"scope": names(it.scopes), "roles": names(it.roles), "teams": names(it.teams)});
+                let claims = |token: User| json!({"scope": names(token.scopes), "roles": names(token.roles), "teams": names(token.teams)});
                 let who = user.map(|user| identity(&endpoint.auth, &claims(user)).unwrap());
                 let verdict = policy.judge_target(who.as_ref(), &Target::Tool(tool.to_owned()));
-                prop_assert_eq!(verdict.ok().map(|it| it == crate::auth::policy::Standing::AsAnonymous), world.verdict(tool, user), "{} by {:?}", tool, user);
+                prop_assert_eq!(verdict.ok().map(|standing| standing == crate::auth::policy::Standing::AsAnonymous), world.verdict(tool, user), "{} by {:?}", tool, user);
 
                 let params = json!({"name": tool, "arguments": {"x": SCOPES[x], "y": "sent"}});
                 let body = json!({"jsonrpc": "2.0", "id": 1, "method": "tools/call", "params": params});
                 let call = Call::post(Default::default(), body.to_string().into()).unwrap();
                 let room = policy.rewritten_size(who.as_ref(), &call).max(call.body().len());
                 let permit = policy.decide(who.map_or(Caller::ANONYMOUS, Caller::signed_in), call).ok();
-                prop_assert!(permit.as_ref().is_none_or(|it| it.call().body().len() <= room));
-                let sent = permit.map(|it| serde_json::from_slice::<Value>(it.call().body()).unwrap()["params"]["arguments"].take());
+                prop_assert!(permit.as_ref().is_none_or(|permit| permit.call().body().len() <= room));
+                let sent = permit.map(|permit| serde_json::from_slice::<Value>(permit.call().body()).unwrap()["params"]["arguments"].take());
                 prop_assert_eq!(sent, world.sent(tool, user, x), "{} by {:?}", tool, user);
             }
         }

@@ -13,7 +13,7 @@ use crate::base::net::Client;
 use crate::base::secret::Secret;
 
 /// The longest that a call waits for Redis.
-const PATIENCE: Duration = Duration::from_millis(500);
+const TIMEOUT: Duration = Duration::from_millis(500);
 const PROBE_EVERY: Duration = Duration::from_secs(1);
 
 /// Takes the cost and the bucket's size in microseconds, and returns the wait.
@@ -72,7 +72,7 @@ impl Shared {
 /// Connects, and proves that the server runs scripts, without changing anything in it.
 pub async fn connect(url: &Secret, client: &Client) -> RedisResult<MultiplexedConnection> {
     let limits =
-        AsyncConnectionConfig::new().set_connection_timeout(Some(4 * PATIENCE)).set_response_timeout(Some(PATIENCE));
+        AsyncConnectionConfig::new().set_connection_timeout(Some(4 * TIMEOUT)).set_response_timeout(Some(TIMEOUT));
     let mut connection = open(url, client)?.get_multiplexed_async_connection_with_config(&limits).await?;
     take(&mut connection, "probe", PROBE_EVERY, Duration::ZERO).await?;
     Ok(connection)

@@ -1,5 +1,6 @@
 //! The demo in front of the user's own backend. It lists the tools, and calls none.
 
+use crate::cli::load;
 use std::collections::BTreeSet;
 use std::net::SocketAddr;
 use std::sync::Arc;
@@ -10,40 +11,38 @@ use serde_json::Value;
 
 use super::issuer::{Issuer, Offer};
 use super::options::{Options, of_flag};
-use super::secret::secret;
-use super::stage::{Stage, announce, start_log};
-use super::web::Site;
+use super::web::LocalServer;
+use super::{Demo, announce, secret, start_log};
 use crate::auth::oauth::Resource;
 use crate::base::net::{Client, HttpUrl};
 use crate::base::telemetry::{self, clip};
 use crate::cli::output::{self, BOLD, Error, say};
 use crate::cli::sdk::{SdkError, Session};
-use crate::config::{Source, Trial};
+use crate::config::Trial;
 
 /// Longer than the usual `upstream.timeout`, within which `npx` may still be installing a server.
-const PATIENCE: Duration = Duration::from_secs(150);
+const TIMEOUT: Duration = Duration::from_secs(150);
 const MAX_SHOWN: usize = 30;
 
-pub async fn run(stage: Stage, options: &Options) -> Result<(), Error> {
+pub async fn run(demo: Demo, options: &Options) -> Result<(), Error> {
     start_log()?;
-    let issuer_site = Site::bind().await?;
+    let issuer_site = LocalServer::bind().await?;
     let (server, resources) = match &options.config {
         Some(path) => {
-            let source = Source::from_argument(Some(path));
-            let source = source.map_err(|error| Error::wrong(format!("the config cannot be read: {error}")))?;
+            let source = load::source(Some(path))?;
             let trial = |listen| Trial { listen, issuer: issuer_site.url.clone(), secret: secret() };
-            stage.start(|listen| Ok(source.clone().on_trial(trial(listen)))).await?
+            demo.start(|listen| Ok(source.clone().on_trial(trial(listen)))).await?
         }
         None => {
             let (head, endpoint) = (include_str!("own.toml").replace("$ISSUER", &issuer_site.url), options.endpoint()?);
             let config = |listen: SocketAddr| head.replace("$LISTEN", &listen.to_string()) + &endpoint;
-            stage.start(|listen| stage.save_config(&config(listen))).await.map_err(|error| match error {
+            demo.start(|listen| demo.save_config(&config(listen))).await.map_err(|error| match error {
                 Error::Config(errors) => Error::Wrong(errors.iter().map(of_flag).collect()),
                 other => other,
             })?
         }
     };
-    let file = options.config.clone().unwrap_or_else(|| stage.path("config.toml")).display().to_string();
+    let file = options.config.clone().unwrap_or_else(|| demo.path("config.toml")).display().to_string();
     let gateways = resources.iter().map(|resource| ("Gateway", resource.url.as_str()));
     announce(gateways.chain([("Authorization server", issuer_site.url.as_str()), ("Config", &file)]));
 
@@ -77,7 +76,7 @@ pub async fn run(stage: Stage, options: &Options) -> Result<(), Error> {
         invite(usual, &file);
         Ok(())
     };
-    stage.serve(server, opening).await
+    demo.serve(server, opening).await
 }
 
 /// A token with every scope that the endpoint knows of, and the tools that it is shown.
@@ -85,7 +84,7 @@ async fn list(issuer: &Issuer, resource: &Resource) -> Result<(String, Result<Ve
     let target = |url: &str| HttpUrl::parse(url).map_err(|why| Error::Failed(format!("{url} {why}")));
     let (client, url) = (Client::new(Vec::new()), target(&resource.url)?);
     let list_with = async |token: &str| {
-        let session = Session::open(&client, &url, Some(token), PATIENCE).await?;
+        let session = Session::open(&client, &url, Some(token), TIMEOUT).await?;
         let tools = session.tools().await;
         session.close().await;
         tools

@@ -7,30 +7,28 @@ use serde_json::json;
 
 use super::app::App;
 use super::issuer::{Issuer, Offer};
-use super::secret::secret;
-use super::stage::{Stage, announce, start_log};
-use super::walk;
-use super::web::Site;
+use super::web::LocalServer;
+use super::{Demo, announce, secret, start_log, walk};
 use crate::cli::output::{BOLD, Error, say};
 
-pub async fn run(stage: Stage) -> Result<(), Error> {
+pub async fn run(demo: Demo) -> Result<(), Error> {
     // The walk's refusals are meant, so unless it is asked for, the log starts after them.
     let log_walk = std::env::var_os("DOORWARD_LOG").is_some_and(|level| !level.is_empty());
     if log_walk {
         start_log()?;
     }
-    fs::write(stage.path("hello-mcp.html"), include_str!("../../../widgets/hello-mcp.html"))?;
-    let (issuer_site, app_site, app_key) = (Site::bind().await?, Site::bind().await?, secret());
-    let (server, _) = stage
+    fs::write(demo.path("hello-mcp.html"), include_str!("../../../widgets/hello-mcp.html"))?;
+    let (issuer_site, app_site, app_key) = (LocalServer::bind().await?, LocalServer::bind().await?, secret());
+    let (server, _) = demo
         .start(|listen| {
             let config = (include_str!("gateway.toml").replace("$LISTEN", &listen.to_string()))
                 .replace("$ISSUER", &issuer_site.url)
                 .replace("$APP_KEY", &app_key)
                 .replace("$APP", &app_site.url);
-            stage.save_config(&config)
+            demo.save_config(&config)
         })
         .await?;
-    let (url, file) = (format!("http://{}/mcp", server.address), stage.path("config.toml").display().to_string());
+    let (url, file) = (format!("http://{}/mcp", server.address), demo.path("config.toml").display().to_string());
     announce([
         ("Gateway", url.as_str()),
         ("Authorization server", &issuer_site.url),
@@ -49,7 +47,7 @@ pub async fn run(stage: Stage) -> Result<(), Error> {
         invite(&url, &token, &file);
         Ok(())
     };
-    stage.serve(server, opening).await
+    demo.serve(server, opening).await
 }
 
 fn invite(url: &str, token: &str, file: &str) {

@@ -26,17 +26,17 @@ use crate::base::net::{NetError, read_body};
 const MAX_SIZE: usize = 16 * 1024;
 const MAX_CONNECTIONS: usize = 256;
 /// For a request's head, and for its body.
-const PATIENCE: Duration = Duration::from_secs(30);
+const TIMEOUT: Duration = Duration::from_secs(30);
 
 pub type Response = http::Response<BoxBody<Bytes, Infallible>>;
 
 /// A free port on loopback. Connections to it wait until it is served.
-pub struct Site {
+pub struct LocalServer {
     pub url: String,
     socket: TcpListener,
 }
 
-impl Site {
+impl LocalServer {
     pub async fn bind() -> io::Result<Self> {
         let socket = TcpListener::bind((Ipv4Addr::LOCALHOST, 0)).await?;
         Ok(Self { url: format!("http://{}", socket.local_addr()?), socket })
@@ -64,7 +64,7 @@ impl Site {
                         })
                     });
                     let mut server = http1::Builder::new();
-                    server.timer(TokioTimer::new()).header_read_timeout(PATIENCE).max_header_size(MAX_SIZE);
+                    server.timer(TokioTimer::new()).header_read_timeout(TIMEOUT).max_header_size(MAX_SIZE);
                     drop((server.serve_connection(TokioIo::new(stream), service).await, slot));
                 });
             }
@@ -102,7 +102,7 @@ async fn read(request: Request<Incoming>) -> Result<Request<Bytes>, StatusCode> 
     if !matches!(host, Some("127.0.0.1" | "localhost")) {
         return Err(StatusCode::MISDIRECTED_REQUEST);
     }
-    match timeout(PATIENCE, read_body(&mut body, MAX_SIZE)).await {
+    match timeout(TIMEOUT, read_body(&mut body, MAX_SIZE)).await {
         Ok(Ok(body)) => Ok(Request::from_parts(head, body)),
         Ok(Err(NetError::TooLarge(_))) => Err(StatusCode::PAYLOAD_TOO_LARGE),
         Ok(Err(_)) => Err(StatusCode::BAD_REQUEST),

@@ -5,7 +5,7 @@ use http::header::LOCATION;
 use http::{HeaderMap, Method, Response, StatusCode};
 use tokio::time::timeout;
 
-use super::examiner::{Doctor, PATIENCE};
+use super::{Doctor, TIMEOUT};
 use crate::backends::local::{Api, Handler};
 use crate::base::net::{AGENT, HttpUrl, NetError, OutboundRequest};
 use crate::gateway::Endpoint;
@@ -55,7 +55,7 @@ impl Doctor<'_, '_> {
     async fn ask_options(&self, base: &HttpUrl, mut headers: HeaderMap) -> Result<Response<()>, NetError> {
         headers.entry(http::header::USER_AGENT).or_insert(AGENT);
         let request = || OutboundRequest::new(Method::OPTIONS, base, Bytes::new()).with(&headers).repeatable(true);
-        let reply = timeout(PATIENCE, self.client.send(request)).await.map_err(|_| NetError::Timeout(PATIENCE))??;
+        let reply = timeout(TIMEOUT, self.client.send(request)).await.map_err(|_| NetError::Timeout(TIMEOUT))??;
         Ok(reply.map(drop))
     }
 }

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::examiner::Doctor;
+use super::Doctor;
 use super::report::listed;
 use crate::auth::policy::{Cause, IdleRules, Policy, Source, ToolList};
 use crate::auth::rate;

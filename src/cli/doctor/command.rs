@@ -3,11 +3,18 @@
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use super::{Case, Check, Login, Report, Saved, Status};
+use http::HeaderName;
+use http::header::AUTHORIZATION;
+use serde_json::Value;
+
+use super::{Case, Check, Login, Report, Status};
 use crate::base::net::HttpUrl;
 use crate::cli::output::{self, BOLD, DIM, Error, GREEN, RED, YELLOW, say};
 use crate::cli::{block_on, load};
 use crate::config::{self, Source};
+
+/// A longer word before a colon is rather the first line of a token, which must not be printed.
+const MAX_HEADER_NAME: usize = 40;
 
 pub const EXAMPLES: &str = "\
 Examples:
@@ -60,8 +67,8 @@ pub fn run(options: &Options) -> Result<(), Error> {
     if url.is_none() && config.is_none() && options.token_file.is_none() {
         return Err(Error::wrong("there is no config.toml here; give the MCP server's URL, or -c FILE"));
     }
-    if let Some(config) = config.filter(|it| options.login && url.is_none() && it.endpoints.len() > 1) {
-        let urls: Vec<_> = config.endpoints.iter().map(|it| it.auth.resource.as_str()).collect();
+    if let Some(config) = config.filter(|config| options.login && url.is_none() && config.endpoints.len() > 1) {
+        let urls: Vec<_> = config.endpoints.iter().map(|endpoint| endpoint.auth.resource.as_str()).collect();
         return Err(Error::wrong(format!("--login signs in to one endpoint; give -c and one of: {}", urls.join(", "))));
     }
     let case = Case {
@@ -125,8 +132,36 @@ fn url(text: &str) -> Result<HttpUrl, Error> {
     HttpUrl::parse(&config::with_scheme(text)).map_err(|why| Error::wrong(format!("the URL {why}")))
 }
 
-fn token(path: &Path) -> Result<Saved, Error> {
+fn token(path: &Path) -> Result<SavedToken, Error> {
     let text = config::read_argument(path).map_err(|error| error.to_string()).and_then(|bytes| config::decode(&bytes));
-    let token = text.and_then(|text| Saved::read(&text).ok_or_else(|| "it is empty".to_owned()));
+    let token = text.and_then(|text| SavedToken::read(&text).ok_or_else(|| "it is empty".to_owned()));
     token.map_err(|why| Error::wrong(format!("--token-file takes a file that holds the token, or -: {why}")))
+}
+
+/// A token in a file as people save it: bare, quoted, as a header line, or in a token endpoint's answer.
+pub struct SavedToken {
+    pub token: String,
+    /// The header that it was copied with, unless that is `Authorization`.
+    pub header: Option<HeaderName>,
+}
+
+impl SavedToken {
+    pub fn bearer(token: String) -> Self {
+        Self { token, header: None }
+    }
+
+    pub fn read(text: &str) -> Option<Self> {
+        let answer: Value = serde_json::from_str(text).unwrap_or_default();
+        let text = answer["access_token"].as_str().unwrap_or(text).trim().trim_matches(['"', '\'']);
+        let mut words = text.split_whitespace().peekable();
+        let header = words.next_if(|word| header_name(word).is_some()).and_then(header_name);
+        words.next_if(|word| word.eq_ignore_ascii_case("bearer"));
+        // A terminal or a mail may have wrapped it.
+        let token: String = words.collect();
+        (!token.is_empty()).then(|| Self { token, header: header.filter(|name| name != AUTHORIZATION) })
+    }
+}
+
+fn header_name(word: &str) -> Option<HeaderName> {
+    word.strip_suffix(':').filter(|name| name.len() <= MAX_HEADER_NAME)?.parse().ok()
 }

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::examiner::Doctor;
+use super::Doctor;
 use crate::auth::identity::Identity;
 use crate::backends::ExchangeError;
 use crate::backends::credentials::{Exchanger, Grant};

@@ -1,4 +1,4 @@
-//! The first knock at the URL: HTTPS, redirects, the challenge and CORS.
+//! A client's first request: HTTPS, redirects, the challenge and CORS.
 
 use bytes::Bytes;
 use http::header::{
@@ -10,9 +10,9 @@ use http::{HeaderMap, HeaderName, HeaderValue, Method, Response};
 use serde_json::{Value, json};
 use tokio::time::timeout;
 
-use super::examiner::{Doctor, PATIENCE};
 use super::report::Status;
-use super::wire::{self, Bearer, describe};
+use super::wire::{Bearer, describe};
+use super::{Doctor, TIMEOUT, wire};
 use crate::base::net::{self, HttpUrl, NetError, OutboundRequest};
 use crate::base::telemetry::clip;
 use crate::protocol::mcp::{self, header};
@@ -24,7 +24,7 @@ const HOST_ORIGINS: [&str; 2] = ["https://chatgpt.com", "https://claude.ai"];
 const MADE_UP_TOKEN: &str = "Bearer dwk_doctor-probe";
 
 /// What a client knows after its first request.
-pub struct Front {
+pub struct FirstReply {
     /// `None` if no usable one came.
     pub challenge: Option<Bearer>,
     /// Whether the handshake needs no token.
@@ -34,10 +34,10 @@ pub struct Front {
 
 impl Doctor<'_, '_> {
     /// `None` if no MCP server answers at `url`.
-    pub(super) async fn front(&mut self, url: &HttpUrl) -> Option<Front> {
+    pub(super) async fn front(&mut self, url: &HttpUrl) -> Option<FirstReply> {
         self.https(url);
         let mut url = url.clone();
-        let mut reply = self.first_knock(&url).await?;
+        let mut reply = self.first_request(&url).await?;
         if reply.status().is_redirection() {
             let next = header::text(reply.headers(), &LOCATION).and_then(|to| url.redirect(to, None));
             let next = next.filter(|_| matches!(reply.status().as_u16(), 307 | 308));
@@ -48,7 +48,7 @@ impl Doctor<'_, '_> {
                 "give hosts the final URL; if that is a login page, exempt this path from the front proxy's sign-in",
             );
             url = next?;
-            reply = self.first_knock(&url).await?;
+            reply = self.first_request(&url).await?;
         }
         let (status, is_open) = (reply.status().as_u16(), is_mcp(&reply));
         if status != 401 && !is_open {
@@ -62,15 +62,15 @@ impl Doctor<'_, '_> {
             self.report.fail("challenge", found, fix);
             return None;
         }
-        let made_up = self.knock(&url, &[(AUTHORIZATION, MADE_UP_TOKEN)]).await.ok();
-        let refusal = if is_open { made_up.as_ref().filter(|it| it.status() == 401) } else { Some(&reply) };
+        let made_up = self.initialize(&url, &[(AUTHORIZATION, MADE_UP_TOKEN)]).await.ok();
+        let refusal = if is_open { made_up.as_ref().filter(|reply| reply.status() == 401) } else { Some(&reply) };
         let challenge = refusal.and_then(|refusal| self.challenge(refusal, is_open));
         if let Some(made_up) = made_up.as_ref().filter(|_| challenge.is_some() || is_open && refusal.is_none()) {
             self.bad_token(made_up);
         }
         self.hosts(&url, status).await;
         self.cors(&url).await;
-        Some(Front { challenge, is_open, clock: wire::clock_offset(reply.headers()) })
+        Some(FirstReply { challenge, is_open, clock: wire::clock_offset(reply.headers()) })
     }
 
     fn https(&mut self, url: &HttpUrl) {
@@ -88,12 +88,12 @@ impl Doctor<'_, '_> {
         }
     }
 
-    async fn first_knock(&mut self, url: &HttpUrl) -> Option<Response<Bytes>> {
+    async fn first_request(&mut self, url: &HttpUrl) -> Option<Response<Bytes>> {
         let report = |error: NetError| match error {
             NetError::Tls(_) => ("https", error, "serve a public CA's certificate for this name, with its whole chain"),
             _ => ("connect", error, "start the server (`doorward serve`), and check DNS, the port and the front proxy"),
         };
-        let reply = self.knock(url, &[]).await.map_err(report);
+        let reply = self.initialize(url, &[]).await.map_err(report);
         reply.map_err(|(name, error, fix)| self.report.fail(name, format_args!("{url}: {error}"), fix)).ok()
     }
 
@@ -164,7 +164,7 @@ impl Doctor<'_, '_> {
                 ORIGIN => (format!("Origin {who}"), "add it to server.allowed_origins"),
                 _ => (who.to_owned(), "let it through the bot filter or firewall in front"),
             };
-            let found = match self.knock(url, &[header]).await {
+            let found = match self.initialize(url, &[header]).await {
                 Ok(reply) if reply.status() == expected || reply.status() == 429 => continue,
                 Ok(reply) => describe(&reply),
                 Err(error) => error.to_string(),
@@ -179,7 +179,7 @@ impl Doctor<'_, '_> {
 
     async fn cors(&mut self, url: &HttpUrl) {
         let origin = (ORIGIN, HOST_ORIGINS[1]);
-        let Ok(reply) = self.knock(url, std::slice::from_ref(&origin)).await else { return };
+        let Ok(reply) = self.initialize(url, std::slice::from_ref(&origin)).await else { return };
         if reply.status() == 403 {
             return self.report.skip("cors", "the origin is refused");
         }
@@ -190,7 +190,7 @@ impl Doctor<'_, '_> {
         ];
         let names = |reply: &Response<Bytes>, header: HeaderName, any: &[&str]| {
             let mut all = reply.headers().get_all(header).into_iter().flat_map(HeaderValue::to_str);
-            all.any(|line| line.split(',').any(|it| any.iter().any(|name| it.trim().eq_ignore_ascii_case(name))))
+            all.any(|line| line.split(',').any(|item| any.iter().any(|name| item.trim().eq_ignore_ascii_case(name))))
         };
         let allows = |reply| names(reply, ACCESS_CONTROL_ALLOW_ORIGIN, &["*", HOST_ORIGINS[1]]);
         let found = match &self.client.fetch(Method::OPTIONS, url, headers(&asked), Bytes::new()).await {
@@ -214,7 +214,11 @@ impl Doctor<'_, '_> {
     }
 
     /// Sends `initialize`, and ends any session that it opens.
-    pub(super) async fn knock(&self, url: &HttpUrl, extra: &[(HeaderName, &str)]) -> Result<Response<Bytes>, NetError> {
+    pub(super) async fn initialize(
+        &self,
+        url: &HttpUrl,
+        extra: &[(HeaderName, &str)],
+    ) -> Result<Response<Bytes>, NetError> {
         let [.., revision] = mcp::HANDSHAKE_REVISIONS;
         let params = json!({ "protocolVersion": revision, "capabilities": {}, "clientInfo": mcp::implementation() });
         let body: Bytes =
@@ -232,7 +236,7 @@ impl Doctor<'_, '_> {
             };
             Ok::<_, NetError>(Response::from_parts(head, start))
         };
-        let reply = timeout(PATIENCE, exchange).await.map_err(|_| NetError::Timeout(PATIENCE))??;
+        let reply = timeout(TIMEOUT, exchange).await.map_err(|_| NetError::Timeout(TIMEOUT))??;
         if let Some(session) = reply.headers().get(header::SESSION) {
             sent.insert(header::SESSION, session.clone());
             let _ = self.client.fetch(Method::DELETE, url, sent, Bytes::new()).await;

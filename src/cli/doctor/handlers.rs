@@ -2,9 +2,8 @@
 
 use std::collections::BTreeMap;
 
-use super::examiner::Doctor;
+use super::Doctor;
 use super::report::listed;
-
 use crate::base::net::ProxyRoute;
 use crate::gateway::Endpoint;
 

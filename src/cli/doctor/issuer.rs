@@ -1,10 +1,9 @@
 //! The authorization server: whether its metadata has all that ChatGPT and Claude need.
 
-use super::examiner::Doctor;
 use super::metadata::SignIn;
 use super::report::{Status, listed};
-use super::wire;
 use super::wire::{Document, difference, strings};
+use super::{Doctor, wire};
 use crate::auth::identity::discovery::{OAUTH, OPENID, locations};
 use crate::auth::identity::{ANY_TENANT, Kind, OPENID_SCOPES, Provider};
 use crate::base::net::HttpUrl;
@@ -40,7 +39,8 @@ impl Doctor<'_, '_> {
                 wire::named(url, &metadata.url).map_err(|why| format!("its `{name}` {} {why}", clip(url)))
             };
             let (authorize, token) = (endpoint("authorization_endpoint")?, endpoint("token_endpoint")?);
-            let kind = provider.map_or_else(|| guess_kind(&format!("{} {authorize}", sign_in.issuer)), |it| it.kind);
+            let kind = provider
+                .map_or_else(|| guess_kind(&format!("{} {authorize}", sign_in.issuer)), |provider| provider.kind);
             Ok(Issuer { sign_in, kind, metadata, authorize, token })
         });
         let kind = provider.map_or(guessed, |provider| provider.kind);
@@ -75,7 +75,7 @@ impl Doctor<'_, '_> {
     fn spelling(&mut self, issuer: &Issuer, provider: Option<&Provider>) {
         let own = issuer.metadata.json["issuer"].as_str().unwrap_or_default();
         // Tokens may bear another name than the one advertised, but never another spelling of it.
-        let configured = provider.map(|it| &*it.issuer).filter(|it| !difference(it, own).is_empty());
+        let configured = provider.map(|provider| &*provider.issuer).filter(|name| !difference(name, own).is_empty());
         let names = [("advertised", Some(&*issuer.sign_in.issuer)), ("configured", configured)];
         match names.into_iter().find_map(|(how, name)| Some((how, name.filter(|name| *name != own)?))) {
             None => self.report.pass("issuer", format_args!("it calls itself {}, as advertised", clip(own))),
@@ -148,7 +148,7 @@ impl Doctor<'_, '_> {
         let asked = &issuer.sign_in.scopes;
         let found = match issuer.list("grant_types_supported") {
             Some(grants) if !grants.contains(&"refresh_token") => "grant_types_supported lacks refresh_token",
-            _ if needs_scope && !asked.is_empty() && !asked.iter().any(|it| it == "offline_access") => {
+            _ if needs_scope && !asked.is_empty() && !asked.iter().any(|scope| scope == "offline_access") => {
                 "clients are not told to ask for offline_access"
             }
             _ if issuer.kind == Kind::Google => "hosts do not send access_type=offline",
@@ -161,15 +161,18 @@ impl Doctor<'_, '_> {
 
     fn scopes(&mut self, issuer: &Issuer, provider: Option<&Provider>) {
         let (asked, preset, fix) = (&issuer.sign_in.scopes, issuer.kind.preset(), issuer.kind.preset().scopes_fix);
-        let outside = |known: &[&str]| asked.iter().filter(|it| !known.contains(&it.as_str())).collect::<Vec<_>>();
+        let outside =
+            |known: &[&str]| asked.iter().filter(|scope| !known.contains(&scope.as_str())).collect::<Vec<_>>();
 
         let known = issuer.list("scopes_supported").filter(|_| preset.lists_all_scopes);
         let unlisted = known.as_deref().map(outside).unwrap_or_default();
         // Zitadel's own are named after the project, which only a config knows.
-        let is_own = |scope: &&String| provider.map_or(scope.starts_with("urn:zitadel:"), |it| it.is_own_scope(scope));
+        let is_own = |scope: &&String| {
+            provider.map_or(scope.starts_with("urn:zitadel:"), |provider| provider.is_own_scope(scope))
+        };
         let refused: Vec<_> = outside(preset.own_scopes).into_iter().filter(|scope| !is_own(scope)).collect();
         let is_bare = |scope: &&String| !scope.contains('/') && !OPENID_SCOPES.contains(&scope.as_str());
-        let bare: Vec<_> = asked.iter().filter(is_bare).filter(|it| !it.starts_with("aws.cognito.")).collect();
+        let bare: Vec<_> = asked.iter().filter(is_bare).filter(|scope| !scope.starts_with("aws.cognito.")).collect();
         if !preset.custom_scopes && !refused.is_empty() && self.client_id.is_none() {
             let detail = format_args!("a client that registers itself gets invalid_scope for {}", listed(refused));
             self.report.fail("scopes", detail, fix);
@@ -180,7 +183,7 @@ impl Doctor<'_, '_> {
             let detail = format_args!("the provider does not list {}, and may answer invalid_scope", listed(unlisted));
             self.report.warn("scopes", detail, fix);
         } else if let Some(all) =
-            known.filter(|all| asked.is_empty() && all.iter().any(|it| !OPENID_SCOPES.contains(it)))
+            known.filter(|all| asked.is_empty() && all.iter().any(|scope| !OPENID_SCOPES.contains(scope)))
         {
             self.report.warn(
                 "scopes",

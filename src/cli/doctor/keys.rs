@@ -2,10 +2,9 @@
 
 use std::time::Duration;
 
-use super::examiner::Doctor;
 use super::issuer::Issuer;
 use super::report::listed;
-use super::wire;
+use super::{Doctor, wire};
 use crate::auth::identity::{Introspection, KeySource, Keys, Provider, fetch_keys, introspect};
 use crate::base::telemetry::clip;
 

@@ -1,6 +1,5 @@
 //! Gets a real token as a host would: registration, the browser, PKCE and a loopback redirect.
 
-use crate::base::problem::Problem;
 use std::collections::HashMap;
 use std::convert::Infallible;
 use std::net::Ipv4Addr;
@@ -21,13 +20,14 @@ use tokio::sync::mpsc;
 use tokio::time::timeout;
 use url::form_urlencoded;
 
-use super::examiner::Doctor;
 use super::front::headers;
 use super::issuer::{Issuer, WITHOUT_AMENDING};
-use super::wire::{self, describe};
+use super::wire::describe;
+use super::{Doctor, wire};
 use crate::auth::identity::Kind;
 use crate::base::crypto::{digest, random};
 use crate::base::net::HttpUrl;
+use crate::base::problem::Problem;
 use crate::base::telemetry::clip;
 use crate::protocol::jose::BASE64URL;
 
@@ -83,7 +83,7 @@ impl Doctor<'_, '_> {
             .append_pair("code_challenge", &BASE64URL.encode(digest(verifier.as_bytes())))
             .extend_pairs((!scopes.is_empty()).then(|| ("scope", scopes.join(" "))))
             // OpenID Connect Core, section 11.
-            .extend_pairs(scopes.iter().any(|it| it == "offline_access").then_some(("prompt", "consent")));
+            .extend_pairs(scopes.iter().any(|scope| scope == "offline_access").then_some(("prompt", "consent")));
         (login.show)(url.as_str());
         open_browser(url.as_str());
 
@@ -174,7 +174,7 @@ fn refusal(step: &str, answer: &Value, kind: Kind) -> Problem {
 /// The URL has been shown too, so it is no failure if there is no browser.
 fn open_browser(url: &str) {
     let usual = if cfg!(target_os = "macos") { "open" } else { "xdg-open" };
-    let browser = std::env::var("BROWSER").ok().filter(|it| !it.trim().is_empty());
+    let browser = std::env::var("BROWSER").ok().filter(|command| !command.trim().is_empty());
     let browser = browser.as_deref().unwrap_or(usual);
     let spawn = |words: &[&str]| {
         let mut command = Command::new(words[0]);

@@ -2,10 +2,10 @@
 
 use url::{Position, Url};
 
-use super::examiner::Doctor;
-use super::front::Front;
+use super::front::FirstReply;
 use super::report::Status;
-use super::wire::{self, Document, difference, strings};
+use super::wire::{Document, difference, strings};
+use super::{Doctor, wire};
 use crate::auth::oauth::METADATA_PATH;
 use crate::base::net::HttpUrl;
 use crate::base::telemetry::clip;
@@ -22,7 +22,7 @@ pub struct SignIn {
 }
 
 impl Doctor<'_, '_> {
-    pub(super) async fn metadata(&mut self, url: &HttpUrl, front: &Front) -> Option<SignIn> {
+    pub(super) async fn metadata(&mut self, url: &HttpUrl, front: &FirstReply) -> Option<SignIn> {
         let challenge = |name: &str| front.challenge.as_ref()?.get(name);
         let document = match challenge("resource_metadata") {
             Some(named) => self.named_metadata(url, named).await?,
@@ -31,7 +31,7 @@ impl Doctor<'_, '_> {
         let resource = document.json["resource"].as_str().unwrap_or_default();
         // Clients compare parsed URLs, so the case of a host and the slash of a bare origin do not count.
         let typed = &url.url()[..Position::AfterPath];
-        if Url::parse(resource).is_ok_and(|it| it.as_str() == typed) {
+        if Url::parse(resource).is_ok_and(|url| url.as_str() == typed) {
             self.report.pass("resource", format_args!("the metadata's `resource` is {resource}"));
         } else {
             let (found, hint) = (clip(resource), difference(resource, typed));
@@ -84,7 +84,7 @@ impl Doctor<'_, '_> {
             }
             // Then `resource` is wrong too, and says it better.
             Err(_)
-                if document.json["resource"].as_str().and_then(|it| Url::parse(it).ok()).as_ref()
+                if document.json["resource"].as_str().and_then(|text| Url::parse(text).ok()).as_ref()
                     != Some(url.url()) => {}
             Err(why) => {
                 self.report.warn("metadata", format_args!("clients that guess the URL find none: {why}"), ROUTE_FIX)
@@ -94,7 +94,7 @@ impl Doctor<'_, '_> {
         Some(document)
     }
 
-    async fn guessed_metadata(&mut self, url: &HttpUrl, front: &Front) -> Option<Document> {
+    async fn guessed_metadata(&mut self, url: &HttpUrl, front: &FirstReply) -> Option<Document> {
         match self.first_well_known(url).await {
             Ok(document) => {
                 self.report.pass("metadata", format_args!("served at {}", document.url));

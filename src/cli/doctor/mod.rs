@@ -6,7 +6,6 @@
 mod apis;
 mod backend;
 pub mod command;
-mod examiner;
 mod exchange;
 mod front;
 mod handlers;
@@ -16,33 +15,35 @@ mod login;
 mod metadata;
 mod report;
 mod review;
-mod routes;
-mod saved;
 mod token;
 mod transport;
 mod upstream;
-mod visit;
 mod widgets;
 mod wire;
 
-use examiner::Doctor;
-use metadata::SignIn;
-use visit::Visit;
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use self::backend::Tools;
+use self::issuer::Issuer;
+use self::metadata::SignIn;
 
 use crate::auth::canonical_audience;
 use crate::auth::identity::Keys;
 use crate::auth::oauth::Resource;
 use crate::backends::stdio;
-use crate::base::net::{Client, HttpUrl, ProxyScope};
+use crate::base::net::{Client, HttpUrl, ProxyRoute, ProxyScope};
 use crate::base::telemetry::clip;
 use crate::config::Diagnostic;
 use crate::gateway::Config;
 
+pub use command::SavedToken;
 pub use login::Login;
 pub use report::{Check, Report, Status};
-pub use saved::Saved;
 
 const USUAL_LEEWAY: u64 = 60;
+/// The longest wait for one answer.
+pub const TIMEOUT: Duration = Duration::from_secs(10);
 
 /// What to look at.
 pub struct Case<'a> {
@@ -50,7 +51,7 @@ pub struct Case<'a> {
     pub url: Option<HttpUrl>,
     pub config: Option<&'a Config>,
     pub warnings: &'a [Diagnostic],
-    pub token: Option<Saved>,
+    pub token: Option<SavedToken>,
     pub login: Option<Login>,
     /// Of a client that was registered by hand.
     pub client_id: Option<&'a str>,
@@ -58,24 +59,25 @@ pub struct Case<'a> {
 
 pub async fn examine(case: Case<'_>, report: &mut Report<'_>) {
     // Without a config, it reaches the URL as any other tool on this machine would.
-    let client = case.config.map_or_else(|| Client::with_proxy(Vec::new(), ProxyScope::Https), |it| it.server.client());
+    let client =
+        case.config.map_or_else(|| Client::with_proxy(Vec::new(), ProxyScope::Https), |config| config.server.client());
     let mut doctor = Doctor { client, config: case.config, client_id: case.client_id, report };
-    let mut visits = Vec::new();
+    let mut targets = Vec::new();
     for (url, resource) in doctor.plan(case.url, case.warnings) {
-        visits.push(doctor.visit(url, resource).await);
+        targets.push(doctor.examine_url(url, resource).await);
     }
     stdio::end_all().await;
     if let Some(config) = case.config {
-        doctor.shared(config, &visits).await;
+        doctor.shared(config, &targets).await;
     }
     let token = match &case.login {
         Some(login) => {
-            doctor.login(login, visits.first().and_then(|visit| visit.issuer.as_ref())).await.map(Saved::bearer)
+            doctor.login(login, targets.first().and_then(|target| target.issuer.as_ref())).await.map(SavedToken::bearer)
         }
         None => case.token,
     };
     if let Some(token) = token {
-        doctor.token(&token, &visits).await;
+        doctor.token(&token, &targets).await;
     }
     doctor.routes();
 }
@@ -101,29 +103,32 @@ impl Doctor<'_, '_> {
             }
         }
         let Some(url) = url else {
-            return resources.into_iter().filter_map(|it| Some((HttpUrl::parse(&it.url).ok()?, Some(it)))).collect();
+            return resources
+                .into_iter()
+                .filter_map(|resource| Some((HttpUrl::parse(&resource.url).ok()?, Some(resource))))
+                .collect();
         };
         // By the path alone too, since the gateway may be reached by a port forward or under a wrong name.
         let (typed, base) = (canonical_audience(&url.to_string()), config.server.public_url());
-        let at = (resources.iter().position(|it| canonical_audience(&it.url) == typed))
+        let at = (resources.iter().position(|resource| canonical_audience(&resource.url) == typed))
             .or_else(|| {
-                resources
-                    .iter()
-                    .position(|it| it.url.strip_prefix(&base) == Some(url.url().path().trim_end_matches('/')))
+                resources.iter().position(|resource| {
+                    resource.url.strip_prefix(&base) == Some(url.url().path().trim_end_matches('/'))
+                })
             })
             .or((config.endpoints.len() == 1).then_some(0));
         if at.is_none() {
-            let all = report::listed(resources.iter().map(|it| &it.url));
+            let all = report::listed(resources.iter().map(|resource| &resource.url));
             self.report.fail("config", format_args!("no endpoint is at {url}"), format_args!("use one of: {all}"));
         }
         vec![(url, at.map(|at| resources.swap_remove(at)))]
     }
 
-    async fn visit(&mut self, url: HttpUrl, resource: Option<Resource>) -> Visit {
+    async fn examine_url(&mut self, url: HttpUrl, resource: Option<Resource>) -> Target {
         self.report.about(&url);
         let front = self.front(&url).await;
-        let provider = resource.as_ref().and_then(|it| it.endpoint.advertised().next());
-        let own_server = resource.as_ref().and_then(|it| it.endpoint.authorization_servers().next());
+        let provider = resource.as_ref().and_then(|resource| resource.endpoint.advertised().next());
+        let own_server = resource.as_ref().and_then(|resource| resource.endpoint.authorization_servers().next());
         let configured = resource.as_ref().and_then(|resource| {
             let issuer = own_server?.to_owned();
             Some(SignIn { resource: resource.url.clone(), issuer, scopes: resource.scopes_supported(None) })
@@ -140,14 +145,18 @@ impl Doctor<'_, '_> {
             );
         }
         // The provider can be examined even while the gateway is down, unless that serves its metadata.
-        let configured = configured.filter(|_| provider.is_none_or(|it| it.amendments.is_none()));
+        let configured = configured.filter(|_| provider.is_none_or(|provider| provider.amendments.is_none()));
         let mut issuer = None;
         if let Some(sign_in) = advertised.or(configured) {
             let provider = provider.filter(|_| own_server == Some(&sign_in.issuer));
-            issuer = self.issuer(sign_in, &url, provider.map(|it| &**it)).await;
+            issuer = self.issuer(sign_in, &url, provider.map(|provider| &**provider)).await;
         }
         if let Some(issuer) = &issuer {
-            self.clock(issuer, front.as_ref().and_then(|it| it.clock), provider.map_or(USUAL_LEEWAY, |it| it.leeway));
+            self.clock(
+                issuer,
+                front.as_ref().and_then(|front| front.clock),
+                provider.map_or(USUAL_LEEWAY, |provider| provider.leeway),
+            );
             if resource.is_none() {
                 self.published_keys(issuer).await;
             }
@@ -159,23 +168,23 @@ impl Doctor<'_, '_> {
             let tools = self.backend(config, endpoint).await;
             inside = Some((resource, tools));
         }
-        Visit { url, answers: front.is_some(), issuer, inside }
+        Target { url, answers: front.is_some(), issuer, inside }
     }
 
     /// What endpoints have in common.
-    async fn shared(&mut self, config: &Config, visits: &[Visit]) {
+    async fn shared(&mut self, config: &Config, targets: &[Target]) {
         for provider in &config.providers {
             let using = || {
-                visits.iter().filter(|visit| {
-                    let mut accepted = visit.inside.iter().flat_map(|(resource, _)| &resource.endpoint.providers);
-                    accepted.any(|it| it.provider.name == provider.name)
+                targets.iter().filter(|target| {
+                    let mut accepted = target.inside.iter().flat_map(|(resource, _)| &resource.endpoint.providers);
+                    accepted.any(|accepted| accepted.provider.name == provider.name)
                 })
             };
-            let mut issuers = using().filter_map(|visit| visit.issuer.as_ref());
-            let misspelt = issuers.any(|it| {
-                provider.authorization_server.as_ref() == Some(&it.sign_in.issuer)
-                    && it.sign_in.issuer == provider.issuer
-                    && it.metadata.json["issuer"] != provider.issuer
+            let mut issuers = using().filter_map(|target| target.issuer.as_ref());
+            let misspelt = issuers.any(|issuer| {
+                provider.authorization_server.as_ref() == Some(&issuer.sign_in.issuer)
+                    && issuer.sign_in.issuer == provider.issuer
+                    && issuer.metadata.json["issuer"] != provider.issuer
             });
             if misspelt && matches!(&provider.keys, Keys::Remote(source) if source.url.is_none()) {
                 self.report.about(format_args!("provider {}", provider.name));
@@ -186,6 +195,48 @@ impl Doctor<'_, '_> {
         }
         if let Some(url) = &config.server.redis_url {
             self.redis(url).await;
+        }
+    }
+}
+
+/// What every check works with. The other files each add their checks to it.
+pub struct Doctor<'a, 'r> {
+    pub client: Client,
+    pub config: Option<&'a Config>,
+    pub client_id: Option<&'a str>,
+    pub report: &'a mut Report<'r>,
+}
+
+/// What was learned of one URL.
+pub struct Target {
+    pub url: HttpUrl,
+    pub answers: bool,
+    pub issuer: Option<Issuer>,
+    /// Its side in the config.
+    pub inside: Option<(Resource, Tools)>,
+}
+
+impl Doctor<'_, '_> {
+    /// Tells of every origin that was tried, and of those that only a signed-in call would reach.
+    fn routes(&mut self) {
+        if !self.client.knows_of_proxy() {
+            return;
+        }
+        let endpoints = self.config.iter().flat_map(|config| &config.endpoints);
+        let exchanges = endpoints
+            .filter_map(|endpoint| Some(endpoint.backends.credentials.token_exchange.as_ref()?.grant.url().clone()));
+        let targets: Vec<HttpUrl> = self.client.visited().into_iter().chain(exchanges).collect();
+        let routes: BTreeMap<_, _> = targets.iter().map(|url| (url.origin(), self.client.route(url))).collect();
+        self.report.about("the network");
+        for (origin, route) in routes {
+            match route {
+                ProxyRoute::Through(proxy) if !proxy.is_usable() => self.report.fail(
+                    "proxy",
+                    format_args!("{origin} goes {route}"),
+                    "correct that variable, and percent-encode any special character of the password",
+                ),
+                _ => self.report.pass("proxy", format_args!("{origin} goes {route}")),
+            }
         }
     }
 }

@@ -1,15 +1,15 @@
 //! What ChatGPT's app review rejects, as far as a list can show it, with the config that mends it.
 
+use crate::config::toml_key;
 use std::collections::BTreeMap;
 
 use serde_json::{Map, Value, json};
 
-use super::examiner::Doctor;
+use super::Doctor;
 use super::report::{MAX_NAMES, listed};
 use super::widgets::ServedWidget;
 use crate::auth::policy::{Cause, Policy};
 use crate::gateway::Endpoint;
-use crate::protocol::mcp::json::quote;
 
 const HINTS: [&str; 3] = ["readOnlyHint", "destructiveHint", "openWorldHint"];
 
@@ -35,7 +35,7 @@ impl Doctor<'_, '_> {
         let tools: BTreeMap<_, _> = (upstream.chain(local))
             .filter(|(name, _)| !is_hidden(policy, name))
             .map(|(name, entry)| {
-                (name, Shown { entry, wording: endpoint.backends.tools.get(name).map(|it| &it.wording) })
+                (name, Shown { entry, wording: endpoint.backends.tools.get(name).map(|tool| &tool.wording) })
             })
             .collect();
         let before = self.report.checks.len();
@@ -53,7 +53,8 @@ impl Doctor<'_, '_> {
         if lacking.is_empty() {
             return;
         }
-        let lines = lacking.iter().map(|(name, tool)| format!("{}.annotations = {}", key(name), tool.mended_hints()));
+        let lines =
+            lacking.iter().map(|(name, tool)| format!("{}.annotations = {}", toml_key(name), tool.mended_hints()));
         self.report.suggest(
             "review",
             format_args!(
@@ -73,7 +74,7 @@ impl Doctor<'_, '_> {
         }
         let detail = format_args!("ChatGPT's app review needs a description of {}", listed(&lacking));
         let fix = "say in each tool's entry what it does, and when a model should use it";
-        let lines = lacking.iter().map(|name| format!("{}.description = \"Use this when ...\"", key(name)));
+        let lines = lacking.iter().map(|name| format!("{}.description = \"Use this when ...\"", toml_key(name)));
         self.report.suggest("review", detail, fix, &under(endpoint, "tools", lines));
     }
 
@@ -81,7 +82,7 @@ impl Doctor<'_, '_> {
         let (own, upstreams): (Vec<_>, Vec<_>) =
             widgets.iter().filter(|widget| !widget.lacks().is_empty()).partition(|widget| widget.name.is_some());
         let detail = |widgets: &[&ServedWidget]| {
-            let each = widgets.iter().map(|it| format!("{} (no {})", it.label(), it.lacks().join(", no ")));
+            let each = widgets.iter().map(|widget| format!("{} (no {})", widget.label(), widget.lacks().join(", no ")));
             format!("ChatGPT's app review needs a CSP and a domain for each widget: {}", listed(each))
         };
         if !own.is_empty() {
@@ -121,7 +122,7 @@ impl Shown<'_> {
                 members.insert(name.to_owned(), json!(cautious));
             }
         }
-        let members: Vec<_> = members.iter().map(|(name, value)| format!("{} = {value}", key(name))).collect();
+        let members: Vec<_> = members.iter().map(|(name, value)| format!("{} = {value}", toml_key(name))).collect();
         format!("{{ {} }}", members.join(", "))
     }
 }
@@ -158,10 +159,4 @@ fn is_hidden(policy: Policy<'_>, name: &str) -> bool {
 fn under(endpoint: &Endpoint, table: &str, lines: impl Iterator<Item = String>) -> Vec<String> {
     let header = format!("[endpoints.{}.{table}]", endpoint.name);
     [header].into_iter().chain(lines.take(MAX_NAMES)).collect()
-}
-
-/// As TOML writes a key.
-fn key(name: &str) -> String {
-    let is_bare = !name.is_empty() && name.chars().all(|c| c.is_ascii_alphanumeric() || "_-".contains(c));
-    if is_bare { name.to_owned() } else { quote(name) }
 }

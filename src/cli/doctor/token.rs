@@ -1,6 +1,5 @@
 //! Explains a token: what it says, whether the gateway's own verifier takes it, and what it opens.
 
-use crate::base::problem::Problem;
 use std::collections::BTreeMap;
 use std::path::Path;
 use std::sync::Arc;
@@ -9,12 +8,11 @@ use http::header::AUTHORIZATION;
 use serde_json::{Value, json};
 
 use super::backend::Tools;
-use super::examiner::{Doctor, PATIENCE};
+use super::command::SavedToken;
 use super::front::is_mcp;
 use super::report::{MAX_NAMES, Status, listed};
-use super::saved::Saved;
-use super::visit::Visit;
-use super::wire::{self, describe};
+use super::wire::describe;
+use super::{Doctor, TIMEOUT, Target, wire};
 use crate::auth::Protection;
 use crate::auth::identity::{
     API_KEY_PREFIX, Identity, Keyrings, Kind, Occasion, Presented, Provider, TokenError, Verifier,
@@ -23,6 +21,7 @@ use crate::auth::oauth::Resource;
 use crate::auth::policy::{Cause, Standing};
 use crate::base::clock;
 use crate::base::net::{self, HttpUrl};
+use crate::base::problem::Problem;
 use crate::base::telemetry::clip;
 use crate::cli::sdk::Session;
 use crate::config::{self, Source};
@@ -34,28 +33,28 @@ use crate::protocol::mcp::{self, Message, Method};
 type Verdict = Result<Arc<Identity>, TokenError>;
 
 impl Doctor<'_, '_> {
-    pub(super) async fn token(&mut self, saved: &Saved, visits: &[Visit]) {
+    pub(super) async fn token(&mut self, saved: &SavedToken, targets: &[Target]) {
         let token = &*saved.token;
         self.report.hide(token);
         self.report.about("the token");
         self.claims(token);
         let mut verdicts = Vec::new();
-        for visit in visits {
-            verdicts.push(self.verify(token, visit).await);
+        for target in targets {
+            verdicts.push(self.verify(token, target).await);
         }
         let accepted = verdicts.iter().flatten().any(Result::is_ok);
-        if visits.is_empty() {
+        if targets.is_empty() {
             self.unverified(token);
         }
-        for (visit, verdict) in visits.iter().zip(verdicts) {
-            self.report.about(format_args!("the token at {}", visit.url));
-            match (verdict, &visit.inside) {
+        for (target, verdict) in targets.iter().zip(verdicts) {
+            self.report.about(format_args!("the token at {}", target.url));
+            match (verdict, &target.inside) {
                 (Some(Ok(identity)), Some((resource, tools))) => {
                     self.accepted(&identity);
                     self.token_header(saved, &identity.provider);
                     let Some(endpoint) = self.config.and_then(|config| config.endpoint_of(resource)) else { continue };
                     if self.rights(&identity, resource, tools) && self.exchange(&identity, token, endpoint).await {
-                        self.present(token, visit, None).await;
+                        self.present(token, target, None).await;
                     }
                 }
                 // A token is for one endpoint, so the others are right to refuse it.
@@ -64,17 +63,17 @@ impl Doctor<'_, '_> {
                 (Some(Err(error @ TokenError::NotJwt { .. })), Some((resource, _)))
                     if resource.endpoint.is_behind_access() =>
                 {
-                    self.present(token, visit, Some(&error)).await;
+                    self.present(token, target, Some(&error)).await;
                 }
-                (Some(Err(error)), Some(_)) => self.refused(&error, visit),
+                (Some(Err(error)), Some(_)) => self.refused(&error, target),
                 (Some(Ok(identity)), None) => {
                     self.accepted(&identity);
-                    self.present(token, visit, None).await;
+                    self.present(token, target, None).await;
                 }
-                (Some(Err(error)), None) => self.present(token, visit, Some(&error)).await,
+                (Some(Err(error)), None) => self.present(token, target, Some(&error)).await,
                 (None, _) => {
                     self.unverified(token);
-                    self.present(token, visit, None).await;
+                    self.present(token, target, None).await;
                 }
             }
         }
@@ -111,12 +110,12 @@ impl Doctor<'_, '_> {
         }
     }
 
-    async fn verify(&self, token: &str, visit: &Visit) -> Option<Verdict> {
-        if let (Some(config), Some((resource, _))) = (self.config, &visit.inside) {
+    async fn verify(&self, token: &str, target: &Target) -> Option<Verdict> {
+        if let (Some(config), Some((resource, _))) = (self.config, &target.inside) {
             return self.verify_by(config, &resource.endpoint, resource.own_audience.as_deref(), token).await;
         }
         // The config that the server's own metadata implies.
-        let issuer = visit.issuer.as_ref().filter(|issuer| !issuer.is_amended())?;
+        let issuer = target.issuer.as_ref().filter(|issuer| !issuer.is_amended())?;
         let keys = wire::named(issuer.metadata.json["jwks_uri"].as_str()?, &issuer.metadata.url).ok()?;
         let text = format!(
             "server.public_url = 'http://localhost'\n\
@@ -137,7 +136,7 @@ impl Doctor<'_, '_> {
         also: Option<&str>,
         token: &str,
     ) -> Option<Verdict> {
-        let providers: Vec<_> = endpoint.providers.iter().map(|it| it.provider.clone()).collect();
+        let providers: Vec<_> = endpoint.providers.iter().map(|accepted| accepted.provider.clone()).collect();
         let keyrings = Keyrings::start(&providers, &self.client, &Keyrings::default());
         match Verifier::new(endpoint, &config.providers, &config.revoked, &keyrings)
             .verify(Presented::bearer(token.as_bytes()), also, Occasion::NewRequest)
@@ -153,7 +152,7 @@ impl Doctor<'_, '_> {
         self.report.pass("token", format_args!("it is valid, for {who}, with scopes: {scopes}"));
     }
 
-    fn token_header(&mut self, saved: &Saved, provider: &Provider) {
+    fn token_header(&mut self, saved: &SavedToken, provider: &Provider) {
         match &saved.header {
             None => {}
             header if *header == provider.shape.header => {
@@ -167,15 +166,15 @@ impl Doctor<'_, '_> {
         }
     }
 
-    fn refused(&mut self, error: &TokenError, visit: &Visit) {
-        let Problem { what, fix } = self.explain(error, visit);
+    fn refused(&mut self, error: &TokenError, target: &Target) {
+        let Problem { what, fix } = self.explain(error, target);
         self.report.fail("token", what, fix);
     }
 
     /// The verifier's own words, as cause and fix.
-    fn explain(&self, error: &TokenError, visit: &Visit) -> Problem {
+    fn explain(&self, error: &TokenError, target: &Target) -> Problem {
         // Without a config the verifier ran as `oidc`, and the vendor may be known better.
-        let guessed = visit.issuer.as_ref().filter(|_| self.config.is_none()).map(|issuer| issuer.kind.preset());
+        let guessed = target.issuer.as_ref().filter(|_| self.config.is_none()).map(|issuer| issuer.kind.preset());
         let own = error.problem();
         let fix = match error {
             TokenError::Audience { .. } if let Some(preset) = guessed => preset.audience_fix,
@@ -236,9 +235,9 @@ impl Doctor<'_, '_> {
     }
 
     /// Lists tools with it. `doubt` is why a gateway with the advertised settings would refuse it.
-    async fn present(&mut self, token: &str, visit: &Visit, doubt: Option<&TokenError>) {
-        let outcome = match visit.answers && net::is_private_channel(visit.url.url()) {
-            true => Some(self.list_with(token, &visit.url).await),
+    async fn present(&mut self, token: &str, target: &Target, doubt: Option<&TokenError>) {
+        let outcome = match target.answers && net::is_private_channel(target.url.url()) {
+            true => Some(self.list_with(token, &target.url).await),
             false => None,
         };
         match (doubt, &outcome) {
@@ -250,7 +249,7 @@ impl Doctor<'_, '_> {
                 let detail = format_args!("the server takes it, but its metadata would not: {}", error.problem().what);
                 self.report.add(Status::Warn, "token", detail, "pass -c to see whether the config means to allow that");
             }
-            (Some(error), _) => return self.refused(error, visit),
+            (Some(error), _) => return self.refused(error, target),
         }
         match outcome {
             None => self.report.skip("tools", "the server does not answer over https, so the token was not sent"),
@@ -266,14 +265,14 @@ impl Doctor<'_, '_> {
     async fn list_with(&self, token: &str, url: &HttpUrl) -> Result<Vec<String>, String> {
         let bearer = format!("Bearer {token}");
         let header = [(AUTHORIZATION, &*bearer)];
-        let reply = self.knock(url, &header).await.map_err(|error| error.to_string())?;
+        let reply = self.initialize(url, &header).await.map_err(|error| error.to_string())?;
         if !is_mcp(&reply) && !reply.status().is_redirection() {
             let said = wire::bearer(reply.headers()).and_then(|mut it| it.remove("error_description"));
             let said = said.map(|said| format!(": {}", clip(&said))).unwrap_or_default();
             return Err(format!("the server answers {}{said}", describe(&reply)));
         }
         let failed = |error| format!("the official SDK cannot list tools: {error}");
-        let session = Session::open(&self.client, url, Some(token), 2 * PATIENCE).await.map_err(failed)?;
+        let session = Session::open(&self.client, url, Some(token), 2 * TIMEOUT).await.map_err(failed)?;
         let tools = session.tools().await;
         session.close().await;
         Ok(tools.map_err(failed)?.into_iter().map(|tool| tool.name.into_owned()).collect())

@@ -6,8 +6,8 @@ use http::{HeaderMap, HeaderValue, Method};
 use http_body_util::BodyExt;
 use tokio::time::timeout;
 
-use super::examiner::Doctor;
-use super::front::{self, is_mcp};
+use super::front::is_mcp;
+use super::{Doctor, front};
 use crate::base::net::{Client, HttpUrl, OutboundRequest};
 use crate::protocol::mcp::header;
 
@@ -26,7 +26,7 @@ impl Doctor<'_, '_> {
         let host: Vec<_> = header::text(headers, &HOST).map(|host| (HOST, host)).into_iter().collect();
         let is_old = self.greets_as_old(url, headers).await;
         for other in neighbours(url, &["mcp", "mcp/", ""]) {
-            if self.knock(&other, &host).await.is_ok_and(|reply| reply.status() == 200 && is_mcp(&reply)) {
+            if self.initialize(&other, &host).await.is_ok_and(|reply| reply.status() == 200 && is_mcp(&reply)) {
                 let fault = if is_old { "it is the old HTTP+SSE transport" } else { "the path is wrong" };
                 let found = format!("{fault}, and Streamable HTTP answers at {other}");
                 return Some(Finding { found, fix: format!("set upstream.url = \"{other}\"") });
@@ -57,7 +57,8 @@ impl Doctor<'_, '_> {
             while start.len() < MAX_GREETING {
                 start.extend(body.frame().await?.ok()?.into_data().ok()?);
                 let text = String::from_utf8_lossy(&start);
-                if text.lines().any(|line| line.strip_prefix("event:").is_some_and(|it| it.trim() == "endpoint")) {
+                if text.lines().any(|line| line.strip_prefix("event:").is_some_and(|event| event.trim() == "endpoint"))
+                {
                     return Some(());
                 }
             }
@@ -75,7 +76,7 @@ fn neighbours(url: &HttpUrl, names: &[&str]) -> Vec<HttpUrl> {
     for name in names {
         for folder in folders {
             let other = HttpUrl::parse(&format!("{}{folder}/{name}", url.origin())).ok();
-            found.extend(other.filter(|it| it.url().path() != url.url().path() && !found.contains(it)));
+            found.extend(other.filter(|other| other.url().path() != url.url().path() && !found.contains(other)));
         }
     }
     found

@@ -2,7 +2,7 @@
 
 use serde_json::Value;
 
-use super::examiner::Doctor;
+use super::Doctor;
 use crate::backends::stdio::Host;
 use crate::backends::{BackendError, Listing, Remote, Upstream, Way};
 use crate::gateway::Endpoint;

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use serde_json::Value;
 
-use super::examiner::Doctor;
+use super::Doctor;
 use super::report::listed;
 use crate::backends::Listing;
 use crate::gateway::Endpoint;

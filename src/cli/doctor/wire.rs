@@ -88,7 +88,7 @@ pub fn strings(list: &Value) -> Option<Vec<&str>> {
 pub fn difference(a: &str, b: &str) -> &'static str {
     if a.trim_end_matches('/') == b.trim_end_matches('/') {
         "; they differ by a trailing slash"
-    } else if a.split_once("://").map(|it| it.1) == b.split_once("://").map(|it| it.1) {
+    } else if a.split_once("://").map(|parts| parts.1) == b.split_once("://").map(|parts| parts.1) {
         "; they differ in http against https"
     } else {
         ""
@@ -155,7 +155,7 @@ mod tests {
     #[test]
     fn a_public_server_cannot_send_the_doctor_to_loopback_or_plain_http() {
         let [public, local] =
-            ["https://mcp.example.com/mcp", "http://127.0.0.1:1"].map(|it| HttpUrl::parse(it).unwrap());
+            ["https://mcp.example.com/mcp", "http://127.0.0.1:1"].map(|text| HttpUrl::parse(text).unwrap());
         assert!(named("https://sso.example.com", &public).is_ok());
         assert!(named("http://localhost:2", &local).is_ok());
         assert!(named("http://localhost:2", &public).is_err());

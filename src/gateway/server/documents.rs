@@ -1,13 +1,16 @@
-//! What anyone may read: metadata, public keys, widget assets and `/health`.
+//! What anyone may read (metadata, public keys, widget assets and `/health`), and the CORS headers for browsers.
 
 use bytes::Bytes;
-use http::header::{ALLOW, CACHE_CONTROL, CONTENT_TYPE, ETAG, IF_NONE_MATCH, RETRY_AFTER, X_CONTENT_TYPE_OPTIONS};
+use http::header::{
+    ACCESS_CONTROL_ALLOW_HEADERS, ACCESS_CONTROL_ALLOW_METHODS, ACCESS_CONTROL_ALLOW_ORIGIN,
+    ACCESS_CONTROL_EXPOSE_HEADERS, ACCESS_CONTROL_MAX_AGE, ACCESS_CONTROL_REQUEST_HEADERS, ALLOW, CACHE_CONTROL,
+    CONTENT_TYPE, ETAG, IF_NONE_MATCH, RETRY_AFTER, VARY, X_CONTENT_TYPE_OPTIONS,
+};
 use http::request::Parts;
-use http::{HeaderName, HeaderValue, Method, Response, StatusCode};
+use http::{HeaderMap, HeaderName, HeaderValue, Method, Response, StatusCode};
 use percent_encoding::percent_decode_str;
 use serde_json::json;
 
-use super::cors::{self, ANY_ORIGIN};
 use super::page;
 use crate::auth::identity::discovery::{OAUTH, OPENID};
 use crate::auth::oauth::METADATA_PATH;
@@ -16,17 +19,19 @@ use crate::gateway::{Asset, Body, Site, whole};
 pub const JSON: &str = "application/json";
 pub const TEXT: &str = "text/plain; charset=utf-8";
 const METHODS: &str = "GET, HEAD";
+pub const ANY_ORIGIN: HeaderValue = HeaderValue::from_static("*");
+const EXPOSED: &str = "WWW-Authenticate, Mcp-Session-Id, MCP-Protocol-Version, Retry-After, X-Request-Id";
 
 pub async fn answer(site: &Site, request: &Parts) -> Response<Body> {
     let path = request.uri.path();
     let path = path.strip_prefix(&site.config.server.prefix).filter(|rest| rest.starts_with('/')).unwrap_or(path);
     let mut response = match (find(site, path, request).await, &request.method) {
-        (_, &Method::OPTIONS) => return cors::preflight(&request.headers, Some(ANY_ORIGIN), METHODS),
+        (_, &Method::OPTIONS) => return preflight(&request.headers, Some(ANY_ORIGIN), METHODS),
         (Some(response), &Method::GET | &Method::HEAD) => response,
         (Some(_), _) => with(error(StatusCode::METHOD_NOT_ALLOWED), ALLOW, METHODS),
         (None, _) => error(StatusCode::NOT_FOUND),
     };
-    cors::allow(response.headers_mut(), Some(ANY_ORIGIN));
+    allow_origin(response.headers_mut(), Some(ANY_ORIGIN));
     response
 }
 
@@ -107,5 +112,28 @@ fn asset(asset: &Asset, request: &Parts) -> Response<Body> {
 
 fn with(mut response: Response<Body>, name: HeaderName, value: &str) -> Response<Body> {
     response.headers_mut().extend(HeaderValue::from_str(value).map(|value| (name, value)));
+    response
+}
+
+/// `origin` is one that is allowed. Credentials never are: a token travels in a header, not in a cookie.
+pub fn allow_origin(headers: &mut HeaderMap, origin: Option<HeaderValue>) {
+    let Some(origin) = origin else { return };
+    if origin != ANY_ORIGIN {
+        headers.insert(VARY, HeaderValue::from_static("Origin"));
+    }
+    headers.insert(ACCESS_CONTROL_ALLOW_ORIGIN, origin);
+    headers.insert(ACCESS_CONTROL_EXPOSE_HEADERS, HeaderValue::from_static(EXPOSED));
+}
+
+pub fn preflight(request: &HeaderMap, origin: Option<HeaderValue>, methods: &'static str) -> Response<Body> {
+    let mut response = Response::new(whole(""));
+    *response.status_mut() = StatusCode::NO_CONTENT;
+    let headers = response.headers_mut();
+    allow_origin(headers, origin);
+    headers.insert(ACCESS_CONTROL_ALLOW_METHODS, HeaderValue::from_static(methods));
+    // Any may be sent, since `Mcp-Param-*` is open-ended and only an allow_origin-list of them is passed on.
+    headers
+        .extend(request.get(ACCESS_CONTROL_REQUEST_HEADERS).map(|asked| (ACCESS_CONTROL_ALLOW_HEADERS, asked.clone())));
+    headers.insert(ACCESS_CONTROL_MAX_AGE, HeaderValue::from_static("7200"));
     response
 }

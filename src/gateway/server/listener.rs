@@ -87,9 +87,9 @@ impl Workers {
         self.handles.clone()
     }
 
-    pub async fn stop(self, patience: Duration) {
+    pub async fn stop(self, limit: Duration) {
         self.stop.send_replace(());
-        let _ = timeout(patience, self.stop.closed()).await;
+        let _ = timeout(limit, self.stop.closed()).await;
     }
 }
 

@@ -4,7 +4,6 @@
 //! runtime of its own on one thread, so a call and its upstream connection never change cores.
 
 mod connection;
-mod cors;
 mod documents;
 pub mod forwarded;
 mod listener;
@@ -61,7 +60,8 @@ impl Server {
         let stop_signals = [signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?];
         let settings = config.server.clone();
         let socket = listener::bind(settings.listen, "server.listen")?;
-        let admin_socket = settings.admin_listen.map(|it| listener::bind(it, "server.admin_listen")).transpose()?;
+        let admin_socket =
+            settings.admin_listen.map(|address| listener::bind(address, "server.admin_listen")).transpose()?;
         let address = socket.local_addr()?;
 
         let state = Arc::new(State {

@@ -1,8 +1,5 @@
 //! Which path leads where, on the public listener and on the admin one.
 
-use super::documents::{TEXT, document};
-use crate::base::telemetry::METRICS;
-use prometheus::IntGaugeVec;
 use std::net::IpAddr;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
@@ -10,8 +7,11 @@ use std::sync::atomic::Ordering::Relaxed;
 use http::header::{CONNECTION, ORIGIN};
 use http::{HeaderValue, Method, Request, Response, StatusCode};
 use hyper::body::{Body as _, Incoming};
+use prometheus::IntGaugeVec;
 
-use super::{State, cors, documents, forwarded, page};
+use super::documents::{TEXT, document};
+use super::{State, documents, forwarded, page};
+use crate::base::telemetry::METRICS;
 use crate::gateway::{self, Body, Inbound};
 
 pub(super) async fn public(state: &State, request: Request<Incoming>, peer: IpAddr) -> Response<Body> {
@@ -20,9 +20,10 @@ pub(super) async fn public(state: &State, request: Request<Incoming>, peer: IpAd
     let mut response = if let Some(entry) = state.gateway.enter(head.uri.path()) {
         let route = &entry.route;
         let origin = head.headers.get(ORIGIN);
-        let allowed = origin.filter(|it| it.to_str().is_ok_and(|it| route.server().allows_origin(it))).cloned();
+        let allowed =
+            origin.filter(|value| value.to_str().is_ok_and(|origin| route.server().allows_origin(origin))).cloned();
         if head.method == Method::OPTIONS && (allowed.is_some() || origin.is_none()) {
-            cors::preflight(&head.headers, allowed, "GET, POST, DELETE")
+            documents::preflight(&head.headers, allowed, "GET, POST, DELETE")
         } else {
             let address = forwarded::client(peer, &head.headers, &route.server().trusted_proxies);
             let visited = page::is_wanted(&head).then(|| route.clone());
@@ -30,7 +31,7 @@ pub(super) async fn public(state: &State, request: Request<Incoming>, peer: IpAd
                 Inbound { method: head.method, uri: head.uri, headers: head.headers, address, body: Some(body) };
             let mut response = gateway::serve(entry, &mut inbound).await;
             unread &= inbound.body.is_some();
-            cors::allow(response.headers_mut(), allowed);
+            documents::allow_origin(response.headers_mut(), allowed);
             // The second is the answer where anonymous callers are let in.
             if visited.is_some()
                 && matches!(response.status(), StatusCode::UNAUTHORIZED | StatusCode::METHOD_NOT_ALLOWED)

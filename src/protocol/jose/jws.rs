@@ -2,6 +2,7 @@
 
 use base64::Engine;
 use jwtk::Header;
+use schemars::JsonSchema;
 use serde::Deserialize;
 use serde_json::{Map, Value};
 
@@ -77,5 +78,38 @@ impl Jws {
     pub fn parse(token: &str) -> Result<Self, JwsError> {
         let compact = Compact::parse(token)?;
         Ok(Self { claims: compact.claims()?, header: compact.header })
+    }
+}
+
+// `none` and HMAC cannot be expressed.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize, JsonSchema)]
+pub enum Algorithm {
+    RS256,
+    RS384,
+    RS512,
+    PS256,
+    PS384,
+    PS512,
+    ES256,
+    ES384,
+    ES512,
+    /// Ed25519, under either of its names (RFC 9864).
+    #[serde(alias = "Ed25519")]
+    EdDSA,
+}
+
+impl Algorithm {
+    pub const ALL: [Self; 10] = {
+        use Algorithm::*;
+        [RS256, RS384, RS512, PS256, PS384, PS512, ES256, ES384, ES512, EdDSA]
+    };
+
+    pub(super) const RSA: [Self; 6] = {
+        use Algorithm::*;
+        [RS256, RS384, RS512, PS256, PS384, PS512]
+    };
+
+    pub fn parse(name: &str) -> Option<Self> {
+        Self::deserialize(serde::de::value::StrDeserializer::<serde::de::value::Error>::new(name)).ok()
     }
 }

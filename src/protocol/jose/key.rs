@@ -1,7 +1,7 @@
 //! One public key, from a JWK (RFC 7517) or a PEM file, if it is fit to verify tokens.
 
 use aws_lc_rs::rsa::{self, PublicKeyComponents};
-use aws_lc_rs::signature::RSA_PKCS1_2048_8192_SHA256;
+use aws_lc_rs::signature::{self, ParsedPublicKey, RSA_PKCS1_2048_8192_SHA256, VerificationAlgorithm};
 use base64::Engine;
 use base64::engine::general_purpose::URL_SAFE_NO_PAD_INDIFFERENT;
 use jwtk::VerificationKey;
@@ -10,7 +10,6 @@ use jwtk::rsa::RsaPublicKey;
 use serde_json::{Value, json};
 
 use super::Algorithm;
-use super::curve::{CURVES, Curve, CurveKey};
 use crate::base::crypto::{Digest, digest};
 
 /// 2048 to 8192 bits. aws-lc caps the exponent at 33 bits, so this also bounds the time of a check.
@@ -43,11 +42,13 @@ impl Key {
     pub fn from_jwk(entry: &Value) -> Result<Self, &'static str> {
         const UNSUPPORTED: &str = "its type, curve, size or algorithm is not supported";
         let signs = entry["use"].as_str().is_none_or(|usage| usage == "sig")
-            && entry["key_ops"].as_array().is_none_or(|operations| operations.iter().any(|it| it == "verify"));
+            && entry["key_ops"]
+                .as_array()
+                .is_none_or(|operations| operations.iter().any(|operation| operation == "verify"));
         if !signs {
             return Err("it is not for signatures");
         }
-        if PRIVATE_MEMBERS.iter().any(|name| entry.get(name).is_some_and(|it| !it.is_null())) {
+        if PRIVATE_MEMBERS.iter().any(|name| entry.get(name).is_some_and(|value| !value.is_null())) {
             return Err("its private half is published");
         }
         let jwk = lenient_jwk(entry).ok_or(UNSUPPORTED)?;
@@ -109,4 +110,69 @@ fn lenient_jwk(entry: &Value) -> Option<Jwk> {
 fn number(member: &Option<String>) -> Option<Vec<u8>> {
     let bytes = URL_SAFE_NO_PAD_INDIFFERENT.decode(member.as_ref()?.replace('+', "-").replace('/', "_")).ok()?;
     Some(bytes.into_iter().skip_while(|byte| *byte == 0).collect())
+}
+
+pub struct Curve {
+    /// A JWK's `crv`.
+    pub name: &'static str,
+    pub algorithm: Algorithm,
+    coordinate_bytes: usize,
+    scheme: &'static dyn VerificationAlgorithm,
+}
+
+pub static CURVES: [Curve; 4] = [
+    Curve {
+        name: "P-256",
+        algorithm: Algorithm::ES256,
+        coordinate_bytes: 32,
+        scheme: &signature::ECDSA_P256_SHA256_FIXED,
+    },
+    Curve {
+        name: "P-384",
+        algorithm: Algorithm::ES384,
+        coordinate_bytes: 48,
+        scheme: &signature::ECDSA_P384_SHA384_FIXED,
+    },
+    Curve {
+        name: "P-521",
+        algorithm: Algorithm::ES512,
+        coordinate_bytes: 66,
+        scheme: &signature::ECDSA_P521_SHA512_FIXED,
+    },
+    Curve { name: "Ed25519", algorithm: Algorithm::EdDSA, coordinate_bytes: 32, scheme: &signature::ED25519 },
+];
+
+pub struct CurveKey {
+    algorithm: Algorithm,
+    point: ParsedPublicKey,
+}
+
+impl Curve {
+    /// `None` unless it is a point of this curve. Ed25519 has no `y`.
+    pub fn key_at(&self, x: &[u8], y: Option<&[u8]>) -> Option<CurveKey> {
+        const UNCOMPRESSED: u8 = 4;
+        match self.algorithm {
+            Algorithm::EdDSA => self.key_from(&self.padded(x)?),
+            _ => self.key_from(&[vec![UNCOMPRESSED], self.padded(x)?, self.padded(y?)?].concat()),
+        }
+    }
+
+    /// From a point's bytes, or a SubjectPublicKeyInfo.
+    pub fn key_from(&self, encoded: &[u8]) -> Option<CurveKey> {
+        Some(CurveKey { algorithm: self.algorithm, point: ParsedPublicKey::new(self.scheme, encoded).ok()? })
+    }
+
+    fn padded(&self, number: &[u8]) -> Option<Vec<u8>> {
+        let zeros = vec![0; self.coordinate_bytes.checked_sub(number.len())?];
+        Some([&zeros, number].concat())
+    }
+}
+
+impl VerificationKey for CurveKey {
+    fn verify(&self, signed: &[u8], signature: &[u8], algorithm: &str) -> jwtk::Result<()> {
+        if Algorithm::parse(algorithm) != Some(self.algorithm) {
+            return Err(jwtk::Error::AlgMismatch);
+        }
+        self.point.verify_sig(signed, signature).map_err(|_| jwtk::Error::VerificationError)
+    }
 }

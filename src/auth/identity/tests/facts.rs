@@ -49,7 +49,7 @@ fn one_audience_must_be_accepted() {
     let refusal = who.check_audience(["app"].into_iter()).unwrap_err().to_string();
     assert!(refusal.contains(r#"accepted ["app"], found `aud` "x, https://gw.example/mcp""#), "{refusal}");
     let who = read("audience_claim = 'client_id'", "", json!({"aud": "x", "client_id": "app"})).unwrap();
-    assert_eq!(["app", "x"].map(|it| who.check_audience([it].into_iter()).is_ok()), [true, false]);
+    assert_eq!(["app", "x"].map(|audience| who.check_audience([audience].into_iter()).is_ok()), [true, false]);
 }
 
 #[test]

@@ -11,7 +11,7 @@ use std::path::Path;
 use serde_json::{Value, json};
 
 use self::signer::patched;
-use super::reader::Reader;
+use super::reader::ClaimReader;
 use super::{Identity, TokenError};
 use crate::auth::Protection;
 use crate::config::{self, Source};
@@ -34,5 +34,5 @@ pub fn config(provider: &str, endpoint: &str) -> Config {
 /// Alice, as the endpoint's first provider describes her with these further claims.
 pub fn identity(endpoint: &Protection, changes: &Value) -> Result<Identity, TokenError> {
     let claims = patched(json!({"sub": "alice"}), changes);
-    Reader::new(endpoint).read(&endpoint.providers[0].provider, claims.as_object().unwrap(), [0; 32])
+    ClaimReader::new(endpoint).read(&endpoint.providers[0].provider, claims.as_object().unwrap(), [0; 32])
 }

@@ -143,7 +143,11 @@ fn only_the_bearer_scheme_carries_a_token() {
         [("Bearer t", Some("t")), ("bEARER  t ", Some("t")), ("Bearer  ", None), ("Digest t", None), ("t", None)]
     {
         let headers = HeaderMap::from_iter([(AUTHORIZATION, value.parse().unwrap())]);
-        assert_eq!(Presented::find(&headers, &[]).map(|it| it.token), token.map(str::as_bytes), "{value}");
+        assert_eq!(
+            Presented::find(&headers, &[]).map(|presented| presented.token),
+            token.map(str::as_bytes),
+            "{value}"
+        );
     }
 }
 

@@ -9,14 +9,13 @@ use serde::Deserialize;
 use serde_json::{Value, json};
 use url::Url;
 
-use super::form::Form;
-use super::refusal::{INVALID_CLIENT, Refusal};
+use super::routes::{Form, INVALID_CLIENT, OAuthError};
 use super::state::{Client, Issuer};
 use super::token::{CODE, REFRESH};
 use crate::base::clock;
 use crate::base::crypto::digest;
 use crate::base::net::is_loopback;
-use crate::cli::demo::secret::secret;
+use crate::cli::demo::secret;
 use crate::protocol::mcp::header;
 
 const PUBLIC: &str = "none";
@@ -33,20 +32,21 @@ struct Metadata {
 }
 
 impl Issuer {
-    pub(super) fn register(&self, body: &[u8]) -> Result<Value, Refusal> {
-        let invalid = |why: String| Refusal::new("invalid_client_metadata", why);
+    pub(super) fn register(&self, body: &[u8]) -> Result<Value, OAuthError> {
+        let invalid = |why: String| OAuthError::new("invalid_client_metadata", why);
         let asked: Metadata =
             serde_json::from_slice(body).map_err(|_| invalid("expected client metadata in JSON".to_owned()))?;
         let redirect_uris = asked.redirect_uris.unwrap_or_default();
         if redirect_uris.is_empty() || !redirect_uris.iter().all(|uri| is_fit_for_codes(uri)) {
             let why = "redirect_uris must be https, http on loopback, or an app's own scheme, with no fragment";
-            return Err(Refusal::new("invalid_redirect_uri", why));
+            return Err(OAuthError::new("invalid_redirect_uri", why));
         }
         let method = asked.token_endpoint_auth_method.as_deref().unwrap_or(BASIC);
         if !AUTH_METHODS.contains(&method) {
             return Err(invalid(format!("token_endpoint_auth_method must be one of: {}", AUTH_METHODS.join(" "))));
         }
-        let name = asked.client_name.filter(|it| !it.trim().is_empty()).unwrap_or_else(|| "An unnamed app".to_owned());
+        let name =
+            asked.client_name.filter(|name| !name.trim().is_empty()).unwrap_or_else(|| "An unnamed app".to_owned());
         if name.chars().count() > MAX_NAME {
             return Err(invalid(format!("client_name must be at most {MAX_NAME} characters")));
         }
@@ -71,12 +71,13 @@ impl Issuer {
     }
 
     /// The caller's id and registration. A secret may come either way, whichever was registered.
-    pub(super) fn authenticate(&self, headers: &HeaderMap, form: &Form) -> Result<(String, Client), Refusal> {
-        let refusal = || Refusal::new(INVALID_CLIENT, "the secret is wrong, or the client is unknown to this run");
+    pub(super) fn authenticate(&self, headers: &HeaderMap, form: &Form) -> Result<(String, Client), OAuthError> {
+        let refusal = || OAuthError::new(INVALID_CLIENT, "the secret is wrong, or the client is unknown to this run");
         let (id, secret) = match header::text(headers, &AUTHORIZATION) {
             Some(value) => basic_credentials(value).ok_or_else(refusal)?,
             None => {
-                let [id, secret] = ["client_id", "client_secret"].map(|it| form.get(it).unwrap_or_default().to_owned());
+                let [id, secret] =
+                    ["client_id", "client_secret"].map(|field| form.get(field).unwrap_or_default().to_owned());
                 (id, secret)
             }
         };

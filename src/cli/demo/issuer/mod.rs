@@ -2,13 +2,9 @@
 
 mod authorize;
 mod clients;
-mod form;
-mod pages;
-mod refusal;
 mod routes;
-mod signer;
+
 mod state;
-mod store;
 mod token;
 
 pub use state::{Issuer, Offer};

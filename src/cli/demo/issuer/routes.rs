@@ -1,20 +1,22 @@
-//! Which URL does what, and the metadata that says so.
+//! Which URL does what, how parameters are read, and how errors are answered.
 
+use std::collections::HashMap;
 use std::future::ready;
 use std::sync::Arc;
 
 use bytes::Bytes;
-use http::header::{ACCESS_CONTROL_ALLOW_HEADERS, ACCESS_CONTROL_ALLOW_ORIGIN, ALLOW, CACHE_CONTROL};
+use http::header::{ACCESS_CONTROL_ALLOW_HEADERS, ACCESS_CONTROL_ALLOW_ORIGIN, ALLOW, CACHE_CONTROL, WWW_AUTHENTICATE};
 use http::{Method, Request, StatusCode};
 use serde_json::{Value, json};
 
-use super::refusal::Refusal;
 use super::state::{Issuer, Offer, SCOPES};
-use super::{clients, pages, signer, token};
-use crate::cli::demo::web::{self, Response, Site};
+use super::{authorize, clients, token};
+use crate::cli::demo::web::{self, LocalServer, Response};
+
+pub const INVALID_CLIENT: &str = "invalid_client";
 
 impl Issuer {
-    pub fn serve(self: Arc<Self>, site: Site) {
+    pub fn serve(self: Arc<Self>, site: LocalServer) {
         site.serve(move |request| ready(self.answer(&request)));
     }
 
@@ -24,16 +26,16 @@ impl Issuer {
             _ => web::with(web::error(StatusCode::METHOD_NOT_ALLOWED), ALLOW, method.as_str()),
         };
         // Pages are for the user's eyes: were they open to scripts, any site could consent for them.
-        let page = |method, answer: &dyn Fn() -> Result<Response, Refusal>| {
-            only(method, &|| answer().unwrap_or_else(|refusal| pages::problem(&refusal)))
+        let page = |method, answer: &dyn Fn() -> Result<Response, OAuthError>| {
+            only(method, &|| answer().unwrap_or_else(|refusal| authorize::error_page(&refusal)))
         };
-        let api = |method, status, answer: &dyn Fn() -> Result<Value, Refusal>| {
+        let api = |method, status, answer: &dyn Fn() -> Result<Value, OAuthError>| {
             let response = match *request.method() {
                 // The wildcard does not cover `Authorization`.
                 Method::OPTIONS => {
                     web::with(web::empty(StatusCode::NO_CONTENT), ACCESS_CONTROL_ALLOW_HEADERS, "Authorization, *")
                 }
-                _ => only(method, &|| answer().map_or_else(Refusal::response, |it| web::json(status, &it))),
+                _ => only(method, &|| answer().map_or_else(OAuthError::response, |value| web::json(status, &value))),
             };
             web::with(response, ACCESS_CONTROL_ALLOW_ORIGIN, "*")
         };
@@ -41,7 +43,7 @@ impl Issuer {
             "/.well-known/oauth-authorization-server" | "/.well-known/openid-configuration" => {
                 api(Method::GET, StatusCode::OK, &|| Ok(self.metadata()))
             }
-            "/jwks" => api(Method::GET, StatusCode::OK, &|| Ok(json!({ "keys": [self.signer.jwk] }))),
+            "/jwks" => api(Method::GET, StatusCode::OK, &|| Ok(json!({ "keys": [self.signer.jwk()] }))),
             "/register" => api(Method::POST, StatusCode::CREATED, &|| self.register(request.body())),
             "/token" => api(Method::POST, StatusCode::OK, &|| self.token(request)),
             "/authorize" => page(Method::GET, &|| self.authorize(request.uri().query().unwrap_or_default())),
@@ -68,11 +70,62 @@ impl Issuer {
             "code_challenge_methods_supported": ["S256"],
             "authorization_response_iss_parameter_supported": true,
             "subject_types_supported": ["public"],
-            "id_token_signing_alg_values_supported": [signer::ALGORITHM],
+            "id_token_signing_alg_values_supported": ["ES256"],
         });
         if matches!(self.offer, Offer::Notes) {
             metadata["scopes_supported"] = json!(SCOPES.map(|(scope, _)| scope));
         }
         metadata
+    }
+}
+
+/// The parameters of a query or of a form.
+pub struct Form(HashMap<String, String>);
+
+impl Form {
+    /// An empty parameter counts as absent, and none may come twice (RFC 6749, section 3.1).
+    pub fn parse(encoded: &[u8]) -> Result<Self, OAuthError> {
+        let mut parameters = HashMap::new();
+        for (name, value) in url::form_urlencoded::parse(encoded).into_owned() {
+            if !value.is_empty() && parameters.insert(name, value).is_some() {
+                return Err(OAuthError::invalid_request("a parameter is given twice"));
+            }
+        }
+        Ok(Self(parameters))
+    }
+
+    pub fn get(&self, name: &str) -> Option<&str> {
+        self.0.get(name).map(String::as_str)
+    }
+
+    pub fn require(&self, name: &str) -> Result<&str, OAuthError> {
+        self.get(name).ok_or_else(|| OAuthError::invalid_request(format!("{name} is required")))
+    }
+}
+
+/// OAuth's error answer (RFC 6749, sections 4.1.2.1 and 5.2).
+pub struct OAuthError {
+    pub error: &'static str,
+    /// Never repeats what the client sent.
+    pub description: String,
+}
+
+impl OAuthError {
+    pub fn new(error: &'static str, description: impl Into<String>) -> Self {
+        Self { error, description: description.into() }
+    }
+
+    pub fn invalid_request(description: impl Into<String>) -> Self {
+        Self::new("invalid_request", description)
+    }
+
+    pub fn response(self) -> Response {
+        let body = json!({ "error": self.error, "error_description": self.description });
+        match self.error {
+            INVALID_CLIENT => {
+                web::with(web::json(StatusCode::UNAUTHORIZED, &body), WWW_AUTHENTICATE, "Basic realm=demo")
+            }
+            _ => web::json(StatusCode::BAD_REQUEST, &body),
+        }
     }
 }

@@ -7,8 +7,7 @@ use http::Request;
 use serde_json::{Value, json};
 use url::Url;
 
-use super::form::Form;
-use super::refusal::Refusal;
+use super::routes::{Form, OAuthError};
 use super::state::{EMAIL, Grant, Issuer, MINUTE, Offer, USER, select_scopes};
 use crate::base::clock;
 use crate::base::crypto::{digest, hex, random};
@@ -25,14 +24,19 @@ struct Redeemed {
 }
 
 impl Issuer {
-    pub(super) fn token(&self, request: &Request<Bytes>) -> Result<Value, Refusal> {
+    pub(super) fn token(&self, request: &Request<Bytes>) -> Result<Value, OAuthError> {
         let form = Form::parse(request.body())?;
         let (client_id, client) = self.authenticate(request.headers(), &form)?;
         let resource = form.get("resource").map(|named| self.resource(Some(named))).transpose()?;
         let mut redeemed = match form.require("grant_type")? {
             CODE => self.redeem_code(&client_id, &form)?,
             REFRESH => self.redeem_refresh_token(&client_id, &form)?,
-            _ => return Err(Refusal::new("unsupported_grant_type", format!("grant_type must be {CODE} or {REFRESH}"))),
+            _ => {
+                return Err(OAuthError::new(
+                    "unsupported_grant_type",
+                    format!("grant_type must be {CODE} or {REFRESH}"),
+                ));
+            }
         };
         if let Some(resource) = resource {
             redeemed.grant.resource = resource;
@@ -52,7 +56,7 @@ impl Issuer {
     }
 
     /// A wrong guess at the verifier uses the code up.
-    fn redeem_code(&self, client_id: &str, form: &Form) -> Result<Redeemed, Refusal> {
+    fn redeem_code(&self, client_id: &str, form: &Form) -> Result<Redeemed, OAuthError> {
         let (code, verifier) = (form.require("code")?, form.require("code_verifier")?);
         let allowed = self.codes.take(code).filter(|allowed| allowed.grant.client_id == client_id);
         let allowed = allowed.ok_or_else(|| invalid_grant("the code is unknown, used, expired or another client's"))?;
@@ -68,7 +72,7 @@ impl Issuer {
     }
 
     /// `scope` may narrow this access token, and leaves the grant as it is (RFC 6749, section 6).
-    fn redeem_refresh_token(&self, client_id: &str, form: &Form) -> Result<Redeemed, Refusal> {
+    fn redeem_refresh_token(&self, client_id: &str, form: &Form) -> Result<Redeemed, OAuthError> {
         let token = form.require("refresh_token")?;
         let unknown = || invalid_grant("the refresh token is unknown, used, expired or another client's");
         let held = self.refresh_tokens.get(token).filter(|held| held.client_id == client_id).ok_or_else(unknown)?;
@@ -113,6 +117,6 @@ impl Issuer {
     }
 }
 
-fn invalid_grant(description: &str) -> Refusal {
-    Refusal::new("invalid_grant", description)
+fn invalid_grant(description: &str) -> OAuthError {
+    OAuthError::new("invalid_grant", description)
 }

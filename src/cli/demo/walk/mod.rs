@@ -1,17 +1,14 @@
 //! Plays an MCP client that knows only the gateway's URL, and prints what it is told.
 
-mod agent;
-mod answer;
-mod browser;
+mod client;
 mod sign_in;
 
-use agent::Agent;
-use answer::{Answer, Outcome, detail, plain};
 use http::StatusCode;
 use serde_json::{Value, json};
-use sign_in::Registration;
 
-use super::scopes::READ;
+use self::client::{McpClient, Outcome, WalkReply, detail, plain};
+use self::sign_in::Registration;
+use super::app::READ;
 use crate::cli::output::{BOLD, say};
 use crate::protocol::mcp;
 
@@ -23,12 +20,12 @@ pub async fn run(url: &str) -> Outcome<String> {
     let mut step = |title: &str| say(format_args!("\n{BOLD}{}. {title}{BOLD:#}", steps.next().unwrap_or_default()));
 
     step("Without a token, a client may list the tools and call the public one");
-    let agent = Agent::connect(url, None).await?;
-    let tools = list_tools(&agent).await?;
-    call(&agent, "about", json!({}), "not signed in").await?;
+    let mcp_client = McpClient::connect(url, None).await?;
+    let tools = list_tools(&mcp_client).await?;
+    call(&mcp_client, "about", json!({}), "not signed in").await?;
 
     step("A protected tool answers 401, and says where to look");
-    let challenge = refused(&agent, "list_notes", json!({}), StatusCode::UNAUTHORIZED).await?;
+    let challenge = refused(&mcp_client, "list_notes", json!({}), StatusCode::UNAUTHORIZED).await?;
 
     step("The client finds the authorization server, registers, and signs in with PKCE, only to read");
     let registration = Registration::discover(url, challenge.parameter("resource_metadata")?).await?;
@@ -36,31 +33,31 @@ pub async fn run(url: &str) -> Outcome<String> {
     let token = registration.sign_in(READ).await?;
 
     step("Now the call succeeds. The app is told who calls, and never sees the token");
-    let agent = Agent::connect(url, Some(&token)).await?;
-    call(&agent, "list_notes", json!({}), "demo-user").await?;
+    let mcp_client = McpClient::connect(url, Some(&token)).await?;
+    call(&mcp_client, "list_notes", json!({}), "demo-user").await?;
 
     step("Writing needs a scope that the token lacks: 403");
-    let challenge = refused(&agent, "add_note", json!({ "text": NOTE }), StatusCode::FORBIDDEN).await?;
+    let challenge = refused(&mcp_client, "add_note", json!({ "text": NOTE }), StatusCode::FORBIDDEN).await?;
     if challenge.parameter("error")? != "insufficient_scope" {
         return Err(challenge.unexpected("insufficient_scope"));
     }
 
     step("Step-up: the client signs in again for those scopes, and the write succeeds");
     let token = registration.sign_in(challenge.parameter("scope")?).await?;
-    let agent = Agent::connect(url, Some(&token)).await?;
-    call(&agent, "add_note", json!({ "text": NOTE }), NOTE).await?;
+    let mcp_client = McpClient::connect(url, Some(&token)).await?;
+    call(&mcp_client, "add_note", json!({ "text": NOTE }), NOTE).await?;
 
     step("A plain HTTP handler is a tool too");
-    call(&agent, "search_notes", json!({ "query": "oauth" }), NOTE).await?;
+    call(&mcp_client, "search_notes", json!({ "query": "oauth" }), NOTE).await?;
 
     step("A built-in tool says who is signed in, and has a widget to show it");
-    call(&agent, "test_auth", json!({}), "demo-user").await?;
-    read_widget(&agent, tools.iter().find(|tool| tool["name"] == "test_auth").unwrap_or_default()).await?;
+    call(&mcp_client, "test_auth", json!({}), "demo-user").await?;
+    read_widget(&mcp_client, tools.iter().find(|tool| tool["name"] == "test_auth").unwrap_or_default()).await?;
     Ok(token)
 }
 
-async fn list_tools(agent: &Agent) -> Outcome<Vec<Value>> {
-    let answer = agent.list_tools().await?;
+async fn list_tools(mcp_client: &McpClient) -> Outcome<Vec<Value>> {
+    let answer = mcp_client.list_tools().await?;
     let tools = answer.json.as_array().ok_or_else(|| answer.unexpected("a list of tools"))?;
     for tool in tools {
         let scheme = &tool["_meta"]["securitySchemes"][0];
@@ -76,8 +73,8 @@ async fn list_tools(agent: &Agent) -> Outcome<Vec<Value>> {
 }
 
 /// The tool must succeed, with `expected` in what it says.
-async fn call(agent: &Agent, tool: &str, arguments: Value, expected: &str) -> Outcome<()> {
-    let answer = agent.call(tool, arguments, StatusCode::OK).await?;
+async fn call(mcp_client: &McpClient, tool: &str, arguments: Value, expected: &str) -> Outcome<()> {
+    let answer = mcp_client.call(tool, arguments, StatusCode::OK).await?;
     let (result, text) = (&answer.json, answer.string("/content/0/text")?);
     if result["isError"] == true || !text.contains(expected) {
         return Err(answer.unexpected(&format!("a result that holds {expected:?}")));
@@ -89,17 +86,17 @@ async fn call(agent: &Agent, tool: &str, arguments: Value, expected: &str) -> Ou
     Ok(())
 }
 
-async fn refused(agent: &Agent, tool: &str, arguments: Value, status: StatusCode) -> Outcome<Answer> {
-    let answer = agent.call(tool, arguments, status).await?;
+async fn refused(mcp_client: &McpClient, tool: &str, arguments: Value, status: StatusCode) -> Outcome<WalkReply> {
+    let answer = mcp_client.call(tool, arguments, status).await?;
     for name in ["error", "resource_metadata", "scope"] {
         answer.parameter(name).into_iter().for_each(|value| detail(name, value));
     }
     Ok(answer)
 }
 
-async fn read_widget(agent: &Agent, tool: &Value) -> Outcome<()> {
+async fn read_widget(mcp_client: &McpClient, tool: &Value) -> Outcome<()> {
     let uri = mcp::widget_uris(&tool["_meta"]).next().ok_or("the listed tool names no widget")?;
-    let answer = agent.read(uri).await?;
+    let answer = mcp_client.read(uri).await?;
     let html = answer.string("/contents/0/text")?;
     if !html.starts_with("<!doctype html>") {
         return Err(answer.unexpected("an HTML page"));
@@ -113,11 +110,11 @@ async fn read_widget(agent: &Agent, tool: &Value) -> Outcome<()> {
 mod tests {
     use super::*;
     use crate::cli::demo::app::App;
-    use crate::cli::demo::web::Site;
+    use crate::cli::demo::web::LocalServer;
 
     #[tokio::test]
     async fn the_walk_fails_where_nothing_guards_the_app() {
-        let (site, app) = (Site::bind().await.unwrap(), App::new("key"));
+        let (site, app) = (LocalServer::bind().await.unwrap(), App::new("key"));
         let url = format!("{}/mcp", site.url);
         site.serve(move |mut request| {
             request.headers_mut().insert("x-app-key", "key".parse().unwrap());

@@ -6,11 +6,10 @@ use http::header::LOCATION;
 use serde_json::json;
 use url::Url;
 
-use super::answer::{Answer, Outcome, detail, plain, quoted_after};
-use super::browser::{Browser, encode};
+use super::client::{Browser, Outcome, WalkReply, detail, encode, plain, quoted_after};
 use crate::base::crypto::digest;
 use crate::base::net::Client;
-use crate::cli::demo::secret::secret;
+use crate::cli::demo::secret;
 use crate::protocol::jose::{BASE64URL, Jws};
 
 /// Never visited: the code is read from the redirect.
@@ -18,7 +17,7 @@ const CALLBACK: &str = "http://127.0.0.1/callback";
 
 pub struct Registration {
     /// The authorization server's metadata.
-    server: Answer,
+    server: WalkReply,
     client_id: String,
     resource: String,
     browser: Browser,

@@ -28,7 +28,7 @@ pub fn is_wanted(request: &Parts) -> bool {
 /// Makes the page the body of `response`, whose status and challenge stay.
 pub fn show(route: Option<&Route>, response: &mut Response<Body>) {
     let metadata = route.map(|route| route.resource.metadata(None));
-    let title = metadata.as_ref().and_then(|it| it["resource_name"].as_str()).unwrap_or("MCP server");
+    let title = metadata.as_ref().and_then(|metadata| metadata["resource_name"].as_str()).unwrap_or("MCP server");
     let title = escape_html(title);
     let content = metadata.map_or(NO_MAIN_ENDPOINT.to_owned(), |metadata| about(&title, &metadata));
     let style = include_str!("style.css");

@@ -1,24 +1,26 @@
-//! One conversation with an MCP server, in which every wait and every reply is bounded.
+//! rmcp, the official SDK, as the client with which `doctor` and `demo` talk to a gateway.
 
 use std::time::Duration;
 
+use http::StatusCode;
 use rmcp::model::{ClientCapabilities, ClientConfig, Implementation, ProtocolVersion, Tool};
-use rmcp::service::RunningService;
-use rmcp::transport::StreamableHttpClientTransport;
-use rmcp::transport::streamable_http_client::StreamableHttpClientTransportConfig;
-use rmcp::{ClientLifecycleMode, ClientServiceExt, Peer, RoleClient};
+use rmcp::service::{ClientInitializeError, RunningService};
+use rmcp::transport::streamable_http_client::{StreamableHttpClientTransportConfig, StreamableHttpError};
+use rmcp::transport::{DynamicTransportError, StreamableHttpClientTransport};
+use rmcp::{ClientLifecycleMode, ClientServiceExt, Peer, RoleClient, ServiceError};
 use tokio::time::timeout;
 
-use super::error::SdkError;
 use crate::base::net::{Client, HttpUrl, NetError};
+use crate::base::telemetry::clip;
 
 const MAX_REPLY: usize = 32 << 20;
 const MAX_PAGES: usize = 1000;
 
+/// One conversation with an MCP server, in which every wait and every reply is bounded.
 pub struct Session {
     service: RunningService<RoleClient, ClientConfig>,
     /// For each step.
-    patience: Duration,
+    timeout: Duration,
 }
 
 impl Session {
@@ -28,7 +30,7 @@ impl Session {
         client: &Client,
         url: &HttpUrl,
         token: Option<&str>,
-        patience: Duration,
+        timeout: Duration,
     ) -> Result<Self, SdkError> {
         let http = client.lend(url)?;
         let start = |lifecycle| {
@@ -37,14 +39,14 @@ impl Session {
                 .max_sse_event_size(MAX_REPLY);
             config.auth_header = token.map(str::to_owned);
             let transport = StreamableHttpClientTransport::with_client(http.clone(), config);
-            within(patience, introduction().serve_with_lifecycle(transport, lifecycle))
+            within(timeout, introduction().serve_with_lifecycle(transport, lifecycle))
         };
         let stateless = ClientLifecycleMode::Discover { preferred_versions: vec![ProtocolVersion::V_2026_07_28] };
         let service = match start(ClientLifecycleMode::Initialize).await {
             Err(refusal @ SdkError::Other(_)) => start(stateless).await.map_err(|_| refusal)?,
             started => started?,
         };
-        Ok(Self { service, patience })
+        Ok(Self { service, timeout })
     }
 
     /// Of every page. A server that does not offer tools has none.
@@ -61,7 +63,7 @@ impl Session {
         &self,
         request: impl AsyncFnOnce(&Peer<RoleClient>) -> Result<T, E>,
     ) -> Result<T, SdkError> {
-        within(self.patience, request(self.service.peer())).await
+        within(self.timeout, request(self.service.peer())).await
     }
 
     /// Ends the session, if there is one. A server that will not is left to time it out.
@@ -81,4 +83,51 @@ async fn within<T, E: Into<SdkError>>(
     step: impl Future<Output = Result<T, E>>,
 ) -> Result<T, SdkError> {
     timeout(limit, step).await.map_err(|_| NetError::Timeout(limit))?.map_err(Into::into)
+}
+
+#[derive(Debug, thiserror::Error)]
+pub enum SdkError {
+    #[error(transparent)]
+    Net(#[from] NetError),
+    /// `challenge` is the `WWW-Authenticate` header.
+    #[error("the server answers {status} with the challenge {}", clip(challenge))]
+    Challenged { status: StatusCode, challenge: String },
+    /// In the SDK's words, which may quote the server's.
+    #[error("{}", clip(.0))]
+    Other(String),
+}
+
+impl From<DynamicTransportError> for SdkError {
+    fn from(error: DynamicTransportError) -> Self {
+        match error.error.downcast::<StreamableHttpError<reqwest::Error>>().map(|error| *error) {
+            Ok(StreamableHttpError::AuthRequired(it)) => {
+                Self::Challenged { status: StatusCode::UNAUTHORIZED, challenge: it.www_authenticate_header }
+            }
+            Ok(StreamableHttpError::InsufficientScope(it)) => {
+                Self::Challenged { status: StatusCode::FORBIDDEN, challenge: it.www_authenticate_header }
+            }
+            Ok(StreamableHttpError::Client(error)) => Self::Net(error.into()),
+            Ok(other) => Self::Other(other.to_string()),
+            Err(other) => Self::Other(other.to_string()),
+        }
+    }
+}
+
+impl From<ServiceError> for SdkError {
+    fn from(error: ServiceError) -> Self {
+        match error {
+            ServiceError::TransportSend(error) => error.into(),
+            ServiceError::McpError(error) => Self::Other(error.to_string()),
+            other => Self::Other(other.to_string()),
+        }
+    }
+}
+
+impl From<ClientInitializeError> for SdkError {
+    fn from(error: ClientInitializeError) -> Self {
+        match error {
+            ClientInitializeError::TransportError { error, .. } => error.into(),
+            other => Self::Other(other.to_string()),
+        }
+    }
 }
