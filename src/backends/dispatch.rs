@@ -119,12 +119,10 @@ impl Backend {
                 let credentials = self.presenter.credentials_for(permit).await?;
                 let (credential, allowance) = (credentials.variable(), &room.allowance);
                 match Box::pin(host.serve(Request { permit, session, credential, allowance })).await {
-                    Ok(reply) => Ok((reply.into(), Cookies::default())),
+                    Ok(reply) => Ok((reply, Cookies::default())),
                     // Many programs exit when their token is missing.
-                    Err(failure) if failure.is_of_program() => {
-                        Err(credentials.not_connected().unwrap_or(failure.into()))
-                    }
-                    Err(failure) => Err(failure.into()),
+                    Err(failure) if failure.is_of_program() => Err(credentials.not_connected().unwrap_or(failure)),
+                    Err(failure) => Err(failure),
                 }
             }
         }

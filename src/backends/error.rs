@@ -1,8 +1,10 @@
 //! Why an allowed call got no answer. `Display` is for the operator.
 
+use std::time::Duration;
+
 use http::StatusCode;
 
-use super::stdio;
+use super::stdio::ProcessError;
 use crate::base::budget::NoRoom;
 use crate::base::net::NetError;
 use crate::base::telemetry::clip;
@@ -11,8 +13,10 @@ use crate::base::telemetry::clip;
 pub enum BackendError {
     #[error(transparent)]
     Net(#[from] NetError),
+    #[error("its process {0}")]
+    Program(ProcessError),
     #[error(transparent)]
-    Program(#[from] stdio::ProcessError),
+    Busy(#[from] Busy),
     #[error(
         "it answered {0} to Doorward's own credential; it never gets the caller's token, so check `headers`, \
          `assertion` and `token_exchange`, or turn off its own sign-in"
@@ -61,6 +65,46 @@ pub enum ExchangeError {
     Refused(String),
     #[error("the token exchange is out of reach: {0}")]
     Unavailable(String),
+}
+
+/// Why a program cannot take a call just now. Nothing was sent, so the client may try again.
+#[derive(Debug, PartialEq, thiserror::Error)]
+pub enum Busy {
+    #[error("all {0} processes have calls running, which is upstream.max_processes")]
+    Processes(usize),
+    #[error("this caller has {0} processes, which all have calls running")]
+    OwnProcesses(usize),
+    #[error("this caller has {0} calls waiting for the process")]
+    Calls(usize),
+    #[error("its process has failed, and is not started again for a moment")]
+    BackingOff(Duration),
+    #[error("its processes are being replaced")]
+    Closed,
+}
+
+impl BackendError {
+    /// Whether a program itself gave up, now or a moment ago.
+    pub fn is_of_program(&self) -> bool {
+        matches!(
+            self,
+            Self::Program(ProcessError::Exited | ProcessError::Refused { .. }) | Self::Busy(Busy::BackingOff(_))
+        )
+    }
+}
+
+impl Busy {
+    /// A label for metrics and the audit log.
+    pub fn reason(&self) -> &'static str {
+        match self {
+            Self::Processes(_) | Self::OwnProcesses(_) => "too_many_processes",
+            Self::Calls(_) => "overloaded",
+            Self::BackingOff(_) | Self::Closed => "process_unavailable",
+        }
+    }
+
+    pub fn retry_after(&self) -> Duration {
+        if let Self::BackingOff(wait) = self { *wait } else { Duration::from_secs(1) }
+    }
 }
 
 fn hint(status: StatusCode) -> &'static str {

@@ -115,7 +115,7 @@ impl Listing {
             (Some(own), Some(other)) => own.is_like(other),
             (own, other) => own.is_none() && other.is_none(),
         };
-        let same_host = self.way.host().map(Arc::as_ptr) == other.way.host().map(Arc::as_ptr);
+        let same_host = self.way.host().zip(other.way.host()).is_none_or(|(own, other)| own.is_like(other));
         same_assertion && same_host && self.upstream == other.upstream && self.limit == other.limit
     }
 

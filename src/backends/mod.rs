@@ -3,6 +3,7 @@
 pub mod credentials;
 mod dispatch;
 mod error;
+pub mod handshake;
 mod http;
 mod lister;
 mod listing;
@@ -21,7 +22,7 @@ mod way;
 
 pub use self::http::{Cookies, Relay};
 pub use dispatch::Backend;
-pub use error::{BackendError, ExchangeError};
+pub use error::{BackendError, Busy, ExchangeError};
 pub use lister::{Lister, OwnList};
 pub use listing::Listing;
 pub use pages::{Answer, Pages, Reading};

@@ -1,34 +1,19 @@
 //! A program on stdio as the upstream: its replies and its lists, in the forms that all backends give.
 
-use futures_util::TryStreamExt;
-use http::{HeaderValue, StatusCode};
+use http::StatusCode;
 use serde_json::{Value, json};
 
 use super::pages::{Answer, Pages, Reading};
-use super::reply::{Content, Reply, SMALL_REPLY};
-use super::stdio::{self, Body, Era, Host};
-use super::{BackendError, ReplyBody};
+
+use super::BackendError;
+use super::handshake::Era;
+use super::stdio::Host;
 use crate::base::budget::Allowance;
-use crate::protocol::mcp::{List, Method, header};
+use crate::protocol::mcp::{List, Method};
 
 /// A process that turns out to be older than it was started for still serves the handshake, so in
 /// this order most programs are started only once.
 const ERAS: [Era; 2] = [Era::Stateless, Era::Handshake];
-
-impl From<stdio::Reply> for Reply {
-    fn from(stdio::Reply { status, session, body }: stdio::Reply) -> Self {
-        let content = match body {
-            Body::Empty => Content::Plain(Default::default()),
-            Body::Json(text) if text.len() <= SMALL_REPLY || !status.is_success() => Content::Json(text),
-            Body::Json(text) => Content::LargeJson(text, ReplyBody::Ended),
-            Body::Events(events) => Content::Events(ReplyBody::Stream(Box::pin(events.map_err(BackendError::from)))),
-        };
-        let mut reply = Self::new(status, content);
-        let session = session.and_then(|id| HeaderValue::try_from(id).ok());
-        reply.headers.extend(session.map(|id| (header::SESSION, id)));
-        reply
-    }
-}
 
 /// The program's newest revision, and the entries of `list` in each era that it speaks.
 pub async fn read_into<T: Send + 'static>(

@@ -10,7 +10,7 @@ use serde_json::Value;
 use tokio::io::{AsyncRead, ReadBuf};
 
 use crate::backends::stdio::ProcessError;
-use crate::backends::stdio::wire::{Lines, Notice, Said, Span, splice};
+use crate::backends::stdio::wire::{LineReader, Notification, Response, ServerMessage, Span, splice};
 use crate::base::budget::Allowance;
 use crate::protocol::mcp::json::Unambiguous;
 
@@ -24,7 +24,7 @@ const ENDED: &str = "/result/_meta/io.modelcontextprotocol~1subscriptionId";
 /// A chunk size, then a child's stdout. Chunking changes no line, and replacing ids changes nothing else.
 pub fn child(input: &[u8]) {
     let Some((size, stdout)) = input.split_first() else { return };
-    let mut lines = Lines::new(Pipe(stdout.chunks(usize::from(*size) + 1)), Allowance::unlimited());
+    let mut lines = LineReader::new(Pipe(stdout.chunks(usize::from(*size) + 1)), Allowance::unlimited());
     let mut next = || lines.next(LIMIT).now_or_never().expect("nothing has to wait").map(|line| line.text);
     for written in stdout.split_inclusive(|byte| *byte == b'\n') {
         let written = written.strip_suffix(b"\n").unwrap_or(written);
@@ -41,13 +41,13 @@ pub fn child(input: &[u8]) {
 /// A full JSON parse must find each new id where it belongs.
 fn replace_ids(line: &str) {
     let only = |pointer, span| [(pointer, Some(span)), ("", None)];
-    let places: [(&str, Option<Span>); 2] = match Said::read(line) {
-        Said::Answer { id, subscription, .. } => [("/id", Some(id)), (ENDED, subscription)],
-        Said::Question { id, .. } => only("/id", id),
-        Said::Notice(Notice::Progress { token }) if !token.is_empty() => only(TOKEN, token),
-        Said::Notice(Notice::Subscribed { id }) => only(SUBSCRIBED, id),
-        Said::Notice(Notice::Cancelled { id }) => only(REQUEST, id),
-        Said::Notice(_) | Said::Stray => return,
+    let places: [(&str, Option<Span>); 2] = match ServerMessage::read(line) {
+        ServerMessage::Response(Response { id, subscription, .. }) => [("/id", Some(id)), (ENDED, subscription)],
+        ServerMessage::Request { id, .. } => only("/id", id),
+        ServerMessage::Notification(Notification::Progress { token }) if !token.is_empty() => only(TOKEN, token),
+        ServerMessage::Notification(Notification::Subscribed { id }) => only(SUBSCRIBED, id),
+        ServerMessage::Notification(Notification::Cancelled { id }) => only(REQUEST, id),
+        ServerMessage::Notification(_) | ServerMessage::Invalid => return,
     };
     let mut changed = line.to_owned();
     splice(&mut changed, places.clone().map(|(_, span)| (span, "\"new\"")));

@@ -12,7 +12,7 @@ use crate::auth::identity::{Provider, TokenError};
 use crate::auth::oauth::Challenge;
 use crate::auth::policy::{Cause, Denial, Unfit};
 use crate::auth::rate::Rate;
-use crate::backends::{BackendError, ExchangeError, query, stdio};
+use crate::backends::{BackendError, ExchangeError, query};
 use crate::base::net::NetError;
 use crate::base::telemetry::clip;
 use crate::protocol::mcp::{Malformed, rpc};
@@ -257,9 +257,7 @@ impl From<BackendError> for Refusal {
             BackendError::Forbidden => new(403, "upstream_refused", "The MCP server does not let this account do that")
                 .with(|it| it.outcome = Outcome::Failed),
             // The call may have run, so the client is not told to try again.
-            BackendError::NoRoom(_) | BackendError::Program(stdio::ProcessError::NoRoom(_)) => {
-                failed(502, "overloaded", "There was no room for the reply".into())
-            }
+            BackendError::NoRoom(_) => failed(502, "overloaded", "There was no room for the reply".into()),
             BackendError::Crowded => Fault::Crowded.into(),
             BackendError::ForeignSession => new(404, "unknown_session", "Session not found"),
             BackendError::SessionNeedsToken => {
@@ -278,20 +276,17 @@ impl From<BackendError> for Refusal {
             BackendError::Exchange(ExchangeError::Unavailable(_)) => {
                 failed(503, "exchange_failed", "The identity provider is out of reach".into())
             }
-            BackendError::Net(NetError::Timeout(_)) | BackendError::Program(stdio::ProcessError::Timeout(_)) => {
+            BackendError::Net(NetError::Timeout(_)) => {
                 failed(504, "upstream_timeout", "The MCP server did not answer in time".into())
             }
-            BackendError::Net(NetError::TooLarge(limit))
-            | BackendError::Program(stdio::ProcessError::LineTooLong(limit)) => failed(
+            BackendError::Net(NetError::TooLarge(limit)) => failed(
                 502,
                 "reply_too_large",
                 format!("The reply is larger than max_response_size, which is {limit} bytes").into(),
             ),
             BackendError::Net(_) => failed(502, BROKEN_CONNECTION, "The connection to the MCP server failed".into()),
-            BackendError::Program(stdio::ProcessError::Busy(busy)) => {
-                new(503, busy.reason(), "The MCP server cannot take the call just now")
-                    .with(|it| it.retry_after = Some(busy.retry_after()))
-            }
+            BackendError::Busy(busy) => new(503, busy.reason(), "The MCP server cannot take the call just now")
+                .with(|it| it.retry_after = Some(busy.retry_after())),
             BackendError::Program(_) => {
                 failed(502, "process_failed", format!("The MCP server failed: {failure}").into())
             }

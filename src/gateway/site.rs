@@ -66,6 +66,14 @@ impl Site {
         site
     }
 
+    /// Puts its settings in force for the processes that it has taken over. Call it once requests find this site.
+    pub(super) fn activate(&self) {
+        self.routes
+            .values()
+            .filter_map(|route| route.service.backend.way.as_ref()?.host())
+            .for_each(|host| host.activate());
+    }
+
     /// The route for a request's path. An ingress may or may not have stripped `public_url`'s prefix.
     pub fn route(&self, path: &str) -> Option<&Arc<Route>> {
         // The root cannot be asked for without its slash, so that is no spelling of the user's.

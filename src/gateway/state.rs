@@ -75,6 +75,7 @@ impl Gateway {
     pub fn reload(&self, config: Config) {
         self.budget.resize(config.server.max_buffered);
         self.site.store(Arc::new(Site::new(config, &self.budget, Some(&self.site()))));
+        self.site().activate();
         self.changes.send_modify(|_| ());
     }
 

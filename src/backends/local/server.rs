@@ -9,11 +9,11 @@ use super::tools::{Runner, ToolOutcome};
 use super::{LocalTool, Widget, widgets};
 use crate::auth::policy::Permit;
 use crate::backends::credentials::CredentialProvider;
+use crate::backends::handshake::{self, Offer, RpcError};
 use crate::backends::{BackendError, BackendSettings, Reply};
 use crate::base::budget::{Allowance, Held, Stage};
 use crate::base::net::Client;
-use crate::protocol::mcp::json::Object;
-use crate::protocol::mcp::{self, Call, List, Message, Method, Target, header, mirrors, rpc};
+use crate::protocol::mcp::{Call, List, Message, Method, Target, mirrors, rpc};
 
 pub struct Local<'a> {
     pub endpoint: &'a BackendSettings,
@@ -28,9 +28,6 @@ pub struct Served {
     /// What went wrong behind a tool error that hides it from the client.
     pub fault: Option<String>,
 }
-
-/// An HTTP status, and a JSON-RPC error.
-type Fault = (StatusCode, Value);
 
 impl Local<'_> {
     /// Whether `message` is Doorward's to answer, and not the upstream's.
@@ -62,10 +59,10 @@ impl Local<'_> {
                     Ok(answer.text)
                 }
                 (checked, _) => checked.and_then(|()| self.answer(call, message)).map(|result| {
-                    rpc::result(id, in_revision(result.to_string(), message.method, call.is_stateless()))
+                    rpc::result(id, handshake::complete_result(result, message.method, call.is_stateless()))
                 }),
             };
-            let answer = answer.unwrap_or_else(|(error_status, error)| {
+            let answer = answer.unwrap_or_else(|RpcError { status: error_status, error }| {
                 status = if call.is_batch() { status } else { error_status };
                 rpc::error_object(Some(id), error)
             });
@@ -91,29 +88,21 @@ impl Local<'_> {
     }
 
     /// Lists and capabilities start empty. They are filled on the way out, as an upstream's are.
-    fn answer(&self, call: &Call, message: &Message) -> Result<Value, Fault> {
+    fn answer(&self, call: &Call, message: &Message) -> Result<String, RpcError> {
         let target = message.targets.first();
         let widget = target.and_then(|target| self.widget(target));
         let name = target.map_or("", Target::name);
         let stateless = call.is_stateless();
-        let unknown = |code, kind: &str| Err(fault(StatusCode::OK, code, &format!("Unknown {kind}: {name}")));
-        match (message.method, widget) {
-            (Method::Initialize, _) if !stateless => {
-                let params = call.params(message);
-                let asked = params.string("protocolVersion").filter(|it| mcp::HANDSHAKE_REVISIONS.contains(&&**it));
-                let [.., newest] = mcp::HANDSHAKE_REVISIONS;
-                let revision = asked.as_deref().unwrap_or(newest);
-                Ok(json!({ "protocolVersion": revision, "capabilities": {}, "serverInfo": self.info() }))
-            }
-            (Method::Discover, _) => Ok(json!({
-                "supportedVersions": revisions().collect::<Vec<_>>(),
-                "capabilities": {},
-                "_meta": { "io.modelcontextprotocol/serverInfo": self.info() },
-            })),
-            (Method::Ping, _) | (Method::Subscribe | Method::Unsubscribe, Some(_)) if !stateless => Ok(json!({})),
+        let unknown = |code, kind: &str| Err(RpcError::new(StatusCode::OK, code, &format!("Unknown {kind}: {name}")));
+        let title = self.endpoint.auth.display_name.as_deref();
+        if let Some(result) = Offer::new(&handshake::REVISIONS, "{}", None, title).answer(call, message) {
+            return Ok(result);
+        }
+        let result = match (message.method, widget) {
+            (Method::Subscribe | Method::Unsubscribe, Some(_)) if !stateless => Ok(json!({})),
             // Each list has one page, so no cursor can have come from here.
             (Method::List(_), _) if call.params(message).string("cursor").is_some_and(|it| !it.is_empty()) => {
-                Err(fault(StatusCode::OK, rpc::INVALID_PARAMS, "Invalid cursor"))
+                Err(RpcError::new(StatusCode::OK, rpc::INVALID_PARAMS, "Invalid cursor"))
             }
             (Method::List(list), _) => Ok(json!({ list.member(): [] })),
             (Method::ReadResource, Some(widget)) => Ok(widgets::read(widget, name)),
@@ -124,33 +113,18 @@ impl Local<'_> {
             (Method::GetPrompt, _) => unknown(rpc::INVALID_PARAMS, "prompt"),
             _ => {
                 let status = if stateless { StatusCode::NOT_FOUND } else { StatusCode::OK };
-                Err(fault(status, rpc::METHOD_NOT_FOUND, "Method not found"))
+                Err(RpcError::new(status, rpc::METHOD_NOT_FOUND, "Method not found"))
             }
-        }
+        };
+        result.map(|result| result.to_string())
     }
 
-    fn check_revision(&self, call: &Call, message: &Message) -> Result<(), Fault> {
+    fn check_revision(&self, call: &Call, message: &Message) -> Result<(), RpcError> {
         // In front of an upstream, which revisions there are is the upstream's to say.
-        let settled_here = self.endpoint.upstream.is_none() && message.method != Method::Initialize;
-        let asked = header::text(call.headers(), &header::REVISION).filter(|_| settled_here);
-        if let Some(asked) = asked.filter(|asked| !revisions().any(|known| known == *asked)) {
-            return Err((StatusCode::BAD_REQUEST, rpc::unsupported_revision(asked, &revisions().collect::<Vec<_>>())));
+        if self.endpoint.upstream.is_none() {
+            handshake::check_revision(call, &handshake::REVISIONS)?;
         }
-        let declares =
-            || call.params(message).object("_meta").is_some_and(|it| it.get(mcp::META_CAPABILITIES).is_some());
-        if call.is_stateless() && !(message.revision.is_some() && declares()) {
-            let why = format!("`_meta` must hold {} and {}", mcp::META_REVISION, mcp::META_CAPABILITIES);
-            return Err(fault(StatusCode::BAD_REQUEST, rpc::INVALID_PARAMS, &why));
-        }
-        Ok(())
-    }
-
-    fn info(&self) -> Value {
-        let mut info = mcp::implementation();
-        if let Some(name) = &self.endpoint.auth.display_name {
-            info["title"] = json!(name);
-        }
-        info
+        if call.is_stateless() { handshake::check_stateless(call, message) } else { Ok(()) }
     }
 
     fn tool(&self, target: &Target) -> Option<&Arc<LocalTool>> {
@@ -176,7 +150,7 @@ pub fn size_of_entries(endpoint: &BackendSettings) -> usize {
 
 /// The result of a list with no entry.
 pub fn empty_list(list: List, stateless: bool) -> String {
-    in_revision(json!({ list.member(): [] }).to_string(), Method::List(list), stateless)
+    handshake::complete_result(json!({ list.member(): [] }).to_string(), Method::List(list), stateless)
 }
 
 /// Each answer is dropped as soon as it has been copied.
@@ -189,34 +163,14 @@ fn batch(answers: Vec<String>) -> String {
     text + "]"
 }
 
-fn check_mirrors(call: &Call, message: &Message, tool: Option<&Arc<LocalTool>>) -> Result<(), Fault> {
+fn check_mirrors(call: &Call, message: &Message, tool: Option<&Arc<LocalTool>>) -> Result<(), RpcError> {
     let Some(tool) = tool.filter(|_| call.is_stateless()) else { return Ok(()) };
     let params = call.params(message);
     let arguments = params.object("arguments").unwrap_or_default();
     let Some(name) = mirrors::mismatch(&tool.listing["inputSchema"], &arguments, call.headers()) else { return Ok(()) };
-    Err(fault(StatusCode::BAD_REQUEST, rpc::HEADER_MISMATCH, &format!("The {name} header must match its argument")))
-}
-
-/// Adds what the stateless revisions require of a result.
-fn in_revision(result: String, method: Method, stateless: bool) -> String {
-    let Some(mut members) = Object::parse(&result).filter(|_| stateless || method == Method::Discover) else {
-        return result;
-    };
-    if members.get("resultType").is_none() {
-        members.set("resultType", r#""complete""#);
-    }
-    if method.is_cacheable() {
-        // A reload may change any of it at any time.
-        members.set("ttlMs", "0");
-        members.set("cacheScope", r#""private""#);
-    }
-    members.to_string()
-}
-
-fn revisions() -> impl Iterator<Item = &'static str> {
-    mcp::HANDSHAKE_REVISIONS.into_iter().chain([mcp::STATELESS_REVISION]).rev()
-}
-
-fn fault(status: StatusCode, code: i32, message: &str) -> Fault {
-    (status, json!({ "code": code, "message": message }))
+    Err(RpcError::new(
+        StatusCode::BAD_REQUEST,
+        rpc::HEADER_MISMATCH,
+        &format!("The {name} header must match its argument"),
+    ))
 }

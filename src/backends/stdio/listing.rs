@@ -7,10 +7,11 @@ use bytes::Bytes;
 use serde_json::Value;
 use tokio::time::timeout;
 
+use super::ProcessError;
 use super::Sharing;
-use super::failure::ProcessError;
-use super::process::{Era, Need, Owner, Pool, Settings, ask, stateless_meta};
-use super::routing::Abilities;
+use super::process::{ChildSpec, Owner, Pool, Settings, request, stateless_meta};
+use crate::backends::BackendError;
+use crate::backends::handshake::Era;
 use crate::base::budget::Allowance;
 use crate::base::sync::Locked;
 use crate::protocol::mcp::json::{self, Object};
@@ -29,7 +30,7 @@ pub enum Reread {
     AtOnce,
     /// A process must start, and there is room for it.
     AfterStart,
-    /// A process must start, which would cost a user theirs.
+    /// A process must start, which would cost a user server_id.
     NoRoom,
 }
 
@@ -41,8 +42,8 @@ struct Page {
 impl Listing {
     pub fn new(settings: &Settings) -> Self {
         let owner = match settings.program.recipe.sharing {
-            Sharing::PerUser => Owner::Doorward,
-            Sharing::Shared => Owner::Everybody,
+            Sharing::PerUser => Owner::Gateway,
+            Sharing::Shared => Owner::Shared,
         };
         Self { owner, pages: Locked::default() }
     }
@@ -50,15 +51,16 @@ impl Listing {
     pub async fn ask(
         &self,
         pool: &Arc<Pool>,
+        settings: &Arc<Settings>,
         era: Era,
         method: Method,
         params: Value,
-    ) -> Result<Option<Bytes>, ProcessError> {
+    ) -> Result<Option<Bytes>, BackendError> {
         if method != Method::List(List::Tools) {
-            return Ok(self.send(pool, era, method, params).await?.map(|(answer, _)| answer));
+            return Ok(self.send(pool, settings, era, method, params).await?.map(|(answer, _)| answer));
         }
         let key = (era, params["cursor"].as_str().map(str::to_owned));
-        let outcome = self.send(pool, era, method, params).await;
+        let outcome = self.send(pool, settings, era, method, params).await;
         let page = match &outcome {
             Ok(Some((answer, None | Some(mcp::rpc::METHOD_NOT_FOUND)))) => {
                 let answer = answer.clone();
@@ -89,11 +91,7 @@ impl Listing {
 
     pub fn revision(&self, pool: &Pool, era: Era) -> Option<String> {
         let child = pool.running(self.owner).into_iter().find(|child| child.speaks(era))?;
-        if era == Era::Stateless {
-            return Some(mcp::STATELESS_REVISION.to_owned());
-        }
-        let answer = Object::parse(&child.greeting()?.answer.text)?;
-        answer.object("result")?.string("protocolVersion").map(String::from)
+        child.hello()?.offer.revisions.first().cloned()
     }
 
     /// The first `Mcp-Param-*` header that says otherwise than the call's arguments.
@@ -114,23 +112,23 @@ impl Listing {
     async fn send(
         &self,
         pool: &Arc<Pool>,
+        settings: &Arc<Settings>,
         era: Era,
         method: Method,
         params: Value,
-    ) -> Result<Option<(Bytes, Option<i32>)>, ProcessError> {
-        let (owner, abilities) = (self.owner, Abilities::default());
-        let need = Need { owner, era, identity: None, credential: None, abilities, first: None, is_use: false };
+    ) -> Result<Option<(Bytes, Option<i32>)>, BackendError> {
+        let need = ChildSpec { is_use: false, ..ChildSpec::new(settings, self.owner, era) };
         // The opening has a limit of its own, and its end tells more than a timeout here would.
         let Ok(child) = pool.acquire(&need).await? else { return Ok(None) };
         let params = params.to_string();
         let mut params = Object::parse(&params).unwrap_or_default();
         if era == Era::Stateless {
-            params.set("_meta", stateless_meta(&child.told.declared()));
+            params.set("_meta", stateless_meta(&child.capabilities.to_json()));
         }
         let limit = pool.settings().timeout;
-        let answer = ask(&child, method, &params.to_string());
+        let answer = request(&child, method, &params.to_string());
         let answer = timeout(limit, answer).await.map_err(|_| ProcessError::Timeout(limit))??;
-        Ok(Some((answer.message.text.into(), answer.error)))
+        Ok(Some((answer.text.into(), answer.error)))
     }
 }
 

@@ -3,22 +3,60 @@
 //!
 //! Each part uses only those after it: `host` and the files beside it speak HTTP, `process` keeps
 //! the processes, `routing` tells whose each message is, `wire` works the pipes, and `os` starts
-//! and stops. Locks are taken in that order too: the pool, a switchboard, the sessions, a queue.
+//! and stops. Locks are taken in that order too: the pool, a router, the sessions, a queue.
 
-mod failure;
+mod dispatch;
 mod host;
 mod listing;
 mod os;
 mod process;
 mod reply;
 mod routing;
-mod turn;
-mod visit;
 pub mod wire;
 
-pub use failure::ProcessError;
+use std::time::Duration;
+
 pub use host::{Host, Request};
 pub use listing::Reread;
 pub use os::warden::{self, kill_all};
-pub use process::{Era, Program, Recipe, Sharing, USER_PLACEHOLDER, end_all};
-pub use reply::{Body, Reply};
+pub use process::{Program, Recipe, Sharing, USER_PLACEHOLDER, end_all};
+
+use super::BackendError;
+use crate::base::budget::NoRoom;
+use crate::base::net::NetError;
+
+/// Why a process is gone. `Display` completes "it ...", names no path and quotes nothing of the child's.
+#[derive(Clone, Debug, PartialEq, thiserror::Error)]
+pub enum ProcessError {
+    #[error("cannot be started; the log says why")]
+    CannotStart,
+    #[error("has exited")]
+    Exited,
+    #[error("was ended ({0})")]
+    Ended(&'static str),
+    #[error("wrote a line of more than {0} bytes, which is server.max_response_size")]
+    LineTooLong(usize),
+    /// The line is not read, so it is not known whose reply it was.
+    #[error("was ended with several calls running, since it wrote a line over server.max_response_size")]
+    SomeLineTooLong,
+    #[error("did not answer within {}, which is upstream.timeout", humantime::format_duration(*.0))]
+    Timeout(Duration),
+    #[error("answered `{method}` with the JSON-RPC error {code}")]
+    Refused { method: &'static str, code: i32 },
+    #[error("does not speak MCP: {0}")]
+    Garbage(&'static str),
+    #[error("wrote a line for which {0}")]
+    NoRoom(#[from] NoRoom),
+}
+
+/// What can befall any backend is reported as it is for any backend.
+impl From<ProcessError> for BackendError {
+    fn from(error: ProcessError) -> Self {
+        match error {
+            ProcessError::Timeout(limit) => NetError::Timeout(limit).into(),
+            ProcessError::LineTooLong(limit) => NetError::TooLarge(limit).into(),
+            ProcessError::NoRoom(no_room) => no_room.into(),
+            error => Self::Program(error),
+        }
+    }
+}

@@ -23,7 +23,7 @@ impl Doctor<'_, '_> {
             Err(BackendError::Unauthorized(_)) if exchange.is_some() => {
                 self.report.skip("upstream", format_args!("{upstream} answers, but lists only for an exchanged token"));
             }
-            Err(BackendError::Program(failure))
+            Err(failure)
                 if failure.is_of_program()
                     && let Some(name) = exchange.and_then(|it| it.env.as_ref()) =>
             {

@@ -169,6 +169,27 @@ async fn ending_a_session_ends_its_stream_calls_and_subscriptions_and_not_the_pr
 }
 
 #[tokio::test]
+async fn a_session_ends_however_many_have_before_it() {
+    let rig = Rig::start(&[], UNLISTED).await;
+    let alice = rig.user("alice");
+    let end_one = async || {
+        let reply = alice.post(initialize()).send().await;
+        let session = alice.clone().header("mcp-session-id", reply.header("mcp-session-id").unwrap());
+        assert_eq!(session.delete().await.status, 200);
+        session
+    };
+    for _ in 0..4200 {
+        end_one().await;
+    }
+    let last = end_one().await;
+    for _ in 0..100 {
+        end_one().await;
+    }
+    assert_eq!(last.post(call("who")).send().await.status, 404);
+    assert!(rig.calls("who").is_empty());
+}
+
+#[tokio::test]
 async fn a_batch_goes_to_the_child_one_message_at_a_time() {
     let rig = Rig::start(&[], "").await;
     let batch = json!([

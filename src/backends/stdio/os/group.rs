@@ -15,7 +15,7 @@ use tokio::time::{Instant, sleep};
 
 use super::launch::Launch;
 use super::reaper::{self, Exit};
-use super::{shield, warden};
+use super::warden;
 use crate::base::crypto::{hex, random};
 
 /// How long it gets after the end of its input, and again after TERM.
@@ -54,7 +54,7 @@ impl Group {
         *self.exit.wait().await
     }
 
-    /// Ends whatever the end of its input, which must have come, does not.
+    /// Sends TERM and then KILL to whatever stays. The caller must have closed its stdin.
     pub async fn stop(self) -> Option<ExitStatus> {
         for signal in [Signal::TERM, Signal::KILL] {
             if self.empties().await {
@@ -72,7 +72,6 @@ impl Group {
     }
 
     fn spawn(launch: &Launch) -> io::Result<(Self, Child)> {
-        shield::raise()?;
         let scratch = std::path::absolute(std::env::temp_dir())?.join(format!("doorward-{}", hex(&random::<12>())));
         DirBuilder::new().mode(0o700).create(&scratch).map_err(|error| {
             io::Error::new(error.kind(), format!("cannot make {}: {error}; set TMPDIR", scratch.display()))

@@ -7,7 +7,9 @@ use std::os::unix::fs::DirBuilderExt;
 use std::os::unix::process::CommandExt;
 use std::path::Path;
 use std::process::{Command, Stdio};
+use std::sync::Arc;
 
+use crate::auth::identity::Identity;
 use crate::backends::stdio::{Recipe, USER_PLACEHOLDER};
 
 /// What a child gets of Doorward's environment, in upper or lower case.
@@ -40,8 +42,8 @@ pub struct Launch {
     pub recipe: Recipe,
     /// What `{user}` stands for.
     pub user: String,
-    /// Who the caller is, which is set as it stands.
-    pub identity: Vec<(&'static str, String)>,
+    /// Set if the process is one user's.
+    pub identity: Option<Arc<Identity>>,
     /// The caller's own credential for the program.
     pub credential: Option<(String, String)>,
 }
@@ -49,6 +51,8 @@ pub struct Launch {
 impl Launch {
     /// Makes its folders, those that are temporary under `scratch`.
     pub(super) fn prepare(&self, scratch: &Path) -> io::Result<Command> {
+        #[cfg(target_os = "linux")]
+        deny_ptrace()?;
         let recipe = &self.recipe;
         let temporary = scratch.join("tmp");
         let cwd = recipe.cwd.as_deref().map_or_else(|| scratch.join("cwd"), |cwd| self.fill(cwd).into());
@@ -67,7 +71,7 @@ impl Launch {
             .envs(inherited())
             .env("TMPDIR", temporary)
             .envs(recipe.env.iter().map(|(name, value)| (name, self.fill(value.expose()))))
-            .envs(self.identity.clone())
+            .envs(self.identity.iter().flat_map(|identity| identity_variables(identity)))
             .envs(self.credential.clone())
             .current_dir(cwd)
             .process_group(0)
@@ -81,13 +85,18 @@ impl Launch {
     pub fn secrets(&self) -> impl Iterator<Item = &str> {
         let configured =
             self.recipe.env.iter().filter(|(name, _)| !["PATH", "HOME", "TMPDIR"].contains(&name.as_str()));
-        let configured = configured.map(|(_, value)| value.expose()).filter(|it| !it.contains(USER_PLACEHOLDER));
+        let configured = configured.map(|(_, value)| value.expose()).filter(|value| !value.contains(USER_PLACEHOLDER));
         configured.chain(self.credential.as_ref().map(|(_, value)| value.as_str()))
     }
 
     fn fill(&self, text: &str) -> String {
         text.replace(USER_PLACEHOLDER, &self.user)
     }
+}
+
+fn identity_variables(identity: &Identity) -> impl Iterator<Item = (&'static str, &String)> {
+    let email = identity.email.as_ref().map(|email| ("DOORWARD_EMAIL", email));
+    [("DOORWARD_SUBJECT", &identity.subject), ("DOORWARD_ISSUER", &identity.issuer)].into_iter().chain(email)
 }
 
 fn inherited() -> impl Iterator<Item = (OsString, OsString)> {
@@ -97,4 +106,32 @@ fn inherited() -> impl Iterator<Item = (OsString, OsString)> {
 fn make_private(folder: &Path) -> io::Result<()> {
     let made = DirBuilder::new().recursive(true).mode(0o700).create(folder);
     made.map_err(|error| io::Error::new(error.kind(), format!("cannot make the folder {}: {error}", folder.display())))
+}
+
+/// Keeps children, which run as the same Unix user, from reading Doorward's environment and memory.
+/// Call it on the thread that is about to start a child: capabilities belong to a thread.
+#[cfg(target_os = "linux")]
+fn deny_ptrace() -> io::Result<()> {
+    use rustix::process::{DumpableBehavior, geteuid, set_dumpable_behavior};
+    use rustix::thread::{
+        CapabilitySet, capabilities, capability_is_in_bounding_set, remove_capability_from_bounding_set,
+        set_capabilities,
+    };
+
+    // With this, /proc/PID/environ, /proc/PID/mem and ptrace need one of the capabilities below.
+    set_dumpable_behavior(DumpableBehavior::NotDumpable)?;
+    let tracing = CapabilitySet::SYS_PTRACE | CapabilitySet::SYS_ADMIN | CapabilitySet::PERFMON;
+    let mut sets = capabilities(None)?;
+    if sets.inheritable.intersects(tracing) {
+        sets.inheritable.remove(tracing);
+        set_capabilities(None, sets)?;
+    }
+    // A program that root starts gets all of the bounding set.
+    if geteuid().is_root() {
+        for capability in tracing.iter().filter(|flag| capability_is_in_bounding_set(*flag) == Ok(true)) {
+            remove_capability_from_bounding_set(capability)
+                .map_err(|_| io::Error::other("root's capabilities cannot be taken from it; run as another user"))?;
+        }
+    }
+    Ok(())
 }

@@ -3,7 +3,7 @@
 mod group;
 mod launch;
 mod reaper;
-mod shield;
+
 pub mod warden;
 
 pub use group::{Group, Pipes};

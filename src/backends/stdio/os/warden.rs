@@ -24,30 +24,30 @@ const GRACE: Duration = Duration::from_secs(1);
 type Groups = BTreeMap<i32, PathBuf>;
 
 #[derive(Deserialize, Serialize)]
-enum News {
+enum Event {
     Started(i32, PathBuf),
     Gone(i32),
 }
 
-struct Line {
+struct Connection {
     groups: Groups,
     pipe: Option<ChildStdin>,
 }
 
-static LINE: Locked<Line> = Locked::new(Line { groups: Groups::new(), pipe: None });
+static WARDEN: Locked<Connection> = Locked::new(Connection { groups: Groups::new(), pipe: None });
 
-/// The warden's whole life.
+/// The warden's main function. It returns when Doorward has exited and its children are gone.
 pub fn run() -> ExitCode {
     let mut groups = Groups::new();
     for line in io::stdin().lock().lines().map_while(Result::ok) {
         match serde_json::from_str(&line) {
-            Ok(News::Started(group, scratch)) => groups.insert(group, scratch),
-            Ok(News::Gone(group)) => groups.remove(&group),
+            Ok(Event::Started(group, scratch)) => groups.insert(group, scratch),
+            Ok(Event::Gone(group)) => groups.remove(&group),
             Err(_) => None,
         };
     }
     // To the kernel, group 1 means every process.
-    let mut left: Vec<_> = groups.keys().filter(|group| **group > 1).filter_map(|it| Pid::from_raw(*it)).collect();
+    let mut left: Vec<_> = groups.keys().filter(|group| **group > 1).filter_map(|id| Pid::from_raw(*id)).collect();
     // Their stdin closed when this one's did.
     for signal in [Signal::TERM, Signal::KILL] {
         let deadline = Instant::now() + GRACE;
@@ -65,34 +65,34 @@ pub fn run() -> ExitCode {
 
 /// It blocks. The first call starts the warden, and so does one that finds it gone.
 pub(super) fn started(group: Pid, scratch: &Path) {
-    let mut line = LINE.lock();
-    line.groups.insert(group.as_raw_pid(), scratch.to_owned());
-    let news = News::Started(group.as_raw_pid(), scratch.to_owned());
+    let mut connection = WARDEN.lock();
+    connection.groups.insert(group.as_raw_pid(), scratch.to_owned());
+    let event = Event::Started(group.as_raw_pid(), scratch.to_owned());
     // When PID 1 ends, the kernel ends all the others.
-    if getpid().is_init() || line.pipe.as_mut().is_some_and(|pipe| tell(pipe, &news).is_ok()) {
+    if getpid().is_init() || connection.pipe.as_mut().is_some_and(|pipe| send(pipe, &event).is_ok()) {
         return;
     }
-    match appoint(&line.groups) {
-        Ok(pipe) => line.pipe = Some(pipe),
+    match spawn(&connection.groups) {
+        Ok(pipe) => connection.pipe = Some(pipe),
         Err(error) => tracing::warn!("the warden cannot be started, so children may outlive a kill: {error}"),
     }
 }
 
-/// It blocks.
+/// Tells the warden to forget a group. It blocks.
 pub(super) fn gone(group: Pid) {
-    let mut line = LINE.lock();
-    line.groups.remove(&group.as_raw_pid());
-    line.pipe.take_if(|pipe| tell(pipe, &News::Gone(group.as_raw_pid())).is_err());
+    let mut connection = WARDEN.lock();
+    connection.groups.remove(&group.as_raw_pid());
+    connection.pipe.take_if(|pipe| send(pipe, &Event::Gone(group.as_raw_pid())).is_err());
 }
 
-/// For when there is no time left to ask nicely.
+/// Sends KILL to every process group, for an exit that cannot wait.
 pub fn kill_all() {
-    for group in LINE.lock().groups.keys().filter_map(|group| Pid::from_raw(*group)) {
+    for group in WARDEN.lock().groups.keys().filter_map(|group| Pid::from_raw(*group)) {
         let _ = kill_process_group(group, Signal::KILL);
     }
 }
 
-fn appoint(groups: &Groups) -> io::Result<ChildStdin> {
+fn spawn(groups: &Groups) -> io::Result<ChildStdin> {
     // This link holds even after an upgrade has replaced the file.
     let link = Path::new("/proc/self/exe");
     let mut command = Command::new(if link.exists() { link.to_owned() } else { std::env::current_exe()? });
@@ -100,11 +100,11 @@ fn appoint(groups: &Groups) -> io::Result<ChildStdin> {
     command.stdin(Stdio::piped()).stdout(Stdio::null()).stderr(Stdio::null());
     let mut pipe = reaper::spawn(&mut command)?.0.stdin.ok_or(io::ErrorKind::BrokenPipe)?;
     for (group, scratch) in groups {
-        tell(&mut pipe, &News::Started(*group, scratch.clone()))?;
+        send(&mut pipe, &Event::Started(*group, scratch.clone()))?;
     }
     Ok(pipe)
 }
 
-fn tell(pipe: &mut ChildStdin, news: &News) -> io::Result<()> {
-    pipe.write_all((serde_json::to_string(news)? + "\n").as_bytes())
+fn send(pipe: &mut ChildStdin, event: &Event) -> io::Result<()> {
+    pipe.write_all((serde_json::to_string(event)? + "\n").as_bytes())
 }

@@ -1,19 +1,18 @@
-//! The processes of one endpoint: which there are, and each one's life from start to end.
+//! The processes of one endpoint: which there are, and each one from its start to its end.
 
 mod child;
 mod exchange;
-mod life;
 mod opening;
 mod pool;
-mod pulse;
-mod seat;
 mod settings;
+mod slot;
+mod supervisor;
+#[cfg(test)]
+mod tests;
 
-pub use child::{Child, Era, Hold};
-pub use exchange::{Exchange, ask, instruct};
-pub use life::end_all;
-pub use opening::{Unspoken, stateless_meta, supported_revisions};
+pub use child::{Child, ChildGuard};
+pub use exchange::{Exchange, check_liveness, request, send_detached, stateless_meta};
 pub use pool::Pool;
-pub use pulse::check_pulse;
-pub use seat::{Need, Owner};
 pub use settings::{Program, Recipe, Settings, Sharing, USER_PLACEHOLDER};
+pub use slot::{ChildSpec, Owner};
+pub use supervisor::end_all;

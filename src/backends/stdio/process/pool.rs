@@ -5,113 +5,125 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use arc_swap::ArcSwap;
-use tokio::sync::watch;
+use tokio::sync::{Notify, watch};
 use tokio::time::sleep;
 
-use super::child::{Child, Ending, Hold};
-use super::life::{Life, Surroundings};
-use super::opening::{Eras, Unspoken};
-use super::seat::{Need, Owner, Seat};
+use super::child::{Child, ChildGuard, ExitReason};
+use super::opening::ClientHello;
 use super::settings::Settings;
-use crate::backends::stdio::failure::{Busy, ProcessError};
-use crate::backends::stdio::os::{Launch, start_reaping};
+use super::slot::{ChildSpec, Owner, Slot};
+use super::supervisor::Supervisor;
+use crate::backends::handshake::RpcError;
 use crate::backends::stdio::routing::Sessions;
+use crate::backends::{BackendError, Busy};
 use crate::base::budget::Budget;
 use crate::base::sync::Locked;
 use crate::base::telemetry::METRICS;
 
-const TIDY_EVERY: Duration = Duration::from_millis(200);
-/// A caller waits out a pause up to this long, and is told to come back after a longer one.
+const SWEEP_EVERY: Duration = Duration::from_millis(200);
+/// A caller waits out a back-off up to this long, and is told to come back after a longer one.
 const SHORT_PAUSE: Duration = Duration::from_secs(1);
 
+/// The processes of one endpoint. It outlasts reloads.
 pub struct Pool {
-    pub surroundings: Arc<Surroundings>,
+    /// Those of the config that is live, which say when processes end.
+    settings: ArcSwap<Settings>,
     budget: Arc<Budget>,
     state: Locked<State>,
+    /// Wakes the children that wait for another to be gone.
+    child_gone: Notify,
+    /// Told when any process says that its tools have changed.
+    pub tools_changed: watch::Sender<()>,
+    /// How the last process failed, as the log says it. `None` while its stderr is still being read.
+    pub last_failure: watch::Sender<Option<String>>,
 }
 
 #[derive(Default)]
 struct State {
-    seats: HashMap<Owner, Seat>,
+    slots: HashMap<Owner, Slot>,
     /// The processes that exist, those that are on their way out included.
     running: usize,
     closed: bool,
 }
 
-enum Found {
-    Child(Hold),
+pub(super) enum Found {
+    Existing(ChildGuard),
+    /// Its process has yet to be started.
+    New(ChildGuard, ClientHello),
     Pause(Duration),
 }
 
 impl Pool {
     /// The current runtime does its housekeeping.
-    pub fn start(settings: Settings, budget: &Arc<Budget>) -> Arc<Self> {
-        start_reaping();
+    pub fn start(settings: Arc<Settings>, budget: &Arc<Budget>) -> Arc<Self> {
         // An alert on `increase` misses the first event of a series that did not start at zero.
-        let endpoint = settings.endpoint.endpoint.as_str();
+        let endpoint = settings.endpoint.as_str();
         METRICS.processes.with_label_values(&[endpoint]);
         METRICS.process_starts.with_label_values(&[endpoint]);
         METRICS.process_exits.with_label_values(&[endpoint, "failed"]);
-        let settings = ArcSwap::from_pointee(settings);
-        let surroundings = Arc::new(Surroundings {
-            settings,
-            eras: Locked::default(),
-            tools_changed: watch::Sender::new(()),
-            last_failure: watch::Sender::new(None),
-        });
-        let pool = Arc::new(Self { surroundings, budget: budget.clone(), state: Locked::default() });
-        let tidied = pool.clone();
+        let (state, child_gone, tools_changed, last_failure) = Default::default();
+        let (settings, budget) = (ArcSwap::new(settings), budget.clone());
+        let pool = Arc::new(Self { settings, budget, state, child_gone, tools_changed, last_failure });
+        let swept = pool.clone();
         tokio::spawn(async move {
-            while tidied.tidy() {
-                sleep(TIDY_EVERY).await;
+            while swept.sweep() {
+                sleep(SWEEP_EVERY).await;
             }
         });
         pool
     }
 
+    /// The settings of the config that is live.
     pub fn settings(&self) -> Arc<Settings> {
-        self.surroundings.settings.load_full()
+        self.settings.load_full()
     }
 
-    /// The usual case, which needs no waiting.
-    pub fn ready(&self, need: &Need<'_>) -> Option<Hold> {
+    /// The process for `spec` if it is ready, which is the usual case and needs no waiting.
+    pub fn ready(&self, spec: &ChildSpec<'_>) -> Option<ChildGuard> {
         let state = self.state.lock();
-        let child = state.seats.get(&need.owner)?.find(need).filter(|child| child.speaks(need.era))?;
-        Some(Hold::new(child, need.is_use))
+        let child = state.slots.get(&spec.owner)?.find(spec).filter(|child| child.speaks(spec.era))?;
+        Some(ChildGuard::new(child, spec.is_use))
     }
 
-    /// A process that is ready and speaks the era. The caller bounds the wait.
-    pub async fn acquire(self: &Arc<Self>, need: &Need<'_>) -> Result<Result<Hold, Unspoken>, ProcessError> {
-        let eras = &self.surroundings.eras;
+    /// Fails if the program is known not to speak the era of `spec`.
+    pub fn check_era(&self, spec: &ChildSpec<'_>) -> Result<(), RpcError> {
+        spec.settings.eras.lock().check(spec.era)
+    }
+
+    /// A process that is ready, or what to tell a client whose era the program lacks. The caller bounds the wait.
+    pub async fn acquire(self: &Arc<Self>, spec: &ChildSpec<'_>) -> Result<Result<ChildGuard, RpcError>, BackendError> {
         loop {
-            if let Err(unspoken) = eras.lock().check(need.era) {
-                return Ok(Err(unspoken));
+            if let Err(wrong_era) = self.check_era(spec) {
+                return Ok(Err(wrong_era));
             }
-            let child = match self.find_or_start(need)? {
-                Found::Child(child) => child,
+            let child = match self.find_or_add(spec)? {
+                Found::Existing(child) => child,
+                Found::New(child, hello) => {
+                    // On the caller's own worker, a reply does not have to wake a second thread.
+                    tokio::spawn(self.clone().run(Arc::clone(&child), hello));
+                    child
+                }
                 Found::Pause(pause) => {
                     sleep(pause).await;
                     continue;
                 }
             };
             match child.opened.wait().await {
-                Ok(greeting) if greeting.era == need.era => return Ok(Ok(child)),
-                // A reload came between, and nothing has been sent.
-                Err(_) if child.ended.get() == Some(&Ending::Reloaded) => {}
+                Ok(hello) if hello.era == spec.era => return Ok(Ok(child)),
                 // A probe that it did not survive is no failure of the call.
-                Err(failure) if child.started_for == need.era && eras.lock().check(need.era).is_ok() => {
-                    return Err(failure.clone());
+                Err(error) if child.started_for == spec.era && self.check_era(spec).is_ok() => {
+                    return Err(error.clone().into());
                 }
                 Ok(_) | Err(_) => {}
             }
         }
     }
 
-    /// Those of `owner` that have answered their opening and have not ended. None is started.
+    /// The processes of `owner` that have answered their opening and have not ended. None is started.
     pub fn running(&self, owner: Owner) -> Vec<Arc<Child>> {
         let state = self.state.lock();
-        let children = state.seats.get(&owner).into_iter().flat_map(|seat| &seat.children);
-        children.filter(|child| child.greeting().is_some() && !child.ended.initialized()).cloned().collect()
+        let children = state.slots.get(&owner).into_iter().flat_map(Slot::alive);
+        children.filter(|child| child.hello().is_some()).cloned().collect()
     }
 
     /// How many processes could start without ending another.
@@ -121,104 +133,105 @@ impl Pool {
 
     /// Changes `owner`'s sessions, whether or not they have a process.
     pub fn with_sessions<T>(&self, owner: Owner, change: impl FnOnce(&Arc<Locked<Sessions>>) -> T) -> Result<T, Busy> {
-        let mut state = self.state.lock();
-        if state.closed {
-            return Err(Busy::Closed);
-        }
-        Ok(change(&state.seats.entry(owner).or_default().sessions))
+        Ok(change(&self.state.lock().slot(owner)?.sessions))
     }
 
-    /// If the processes are to be made in another way, those that run end when their calls have.
-    pub fn reconfigure(&self, settings: Settings) {
-        let mut state = self.state.lock();
-        let settings = Arc::new(settings);
-        if self.surroundings.settings.swap(settings.clone()).program.recipe != settings.program.recipe {
-            state.seats.values_mut().for_each(Seat::start_anew);
-            *self.surroundings.eras.lock() = Eras::default();
+    /// Makes `settings` the live ones. Processes that were made in another way end when their calls have.
+    pub fn activate(&self, settings: &Arc<Settings>) {
+        if self.settings.swap(settings.clone()).generation != settings.generation {
+            self.state.lock().slots.values_mut().for_each(Slot::reset);
         }
-        drop(state);
-        self.tidy();
+        self.sweep();
     }
 
-    /// Its processes end when their calls have. No other starts.
+    /// Ends each process when its calls have. No other starts.
     pub fn close(&self) {
         let mut state = self.state.lock();
         state.closed = true;
-        state.seats.values_mut().for_each(Seat::start_anew);
+        state.slots.values_mut().for_each(Slot::reset);
+        state.alive().for_each(|child| child.retire(ExitReason::Reloaded));
     }
 
-    fn find_or_start(self: &Arc<Self>, need: &Need<'_>) -> Result<Found, Busy> {
+    pub(super) fn find_or_add(&self, spec: &ChildSpec<'_>) -> Result<Found, Busy> {
         let mut state = self.state.lock();
-        if state.closed {
-            return Err(Busy::Closed);
+        let slot = state.slot(spec.owner)?;
+        if let Some(child) = slot.find(spec) {
+            return Ok(Found::Existing(ChildGuard::new(child, spec.is_use)));
         }
-        let seat = state.seats.entry(need.owner).or_default();
-        if let Some(child) = seat.find(need) {
-            return Ok(Found::Child(Hold::new(child, need.is_use)));
-        }
-        let pause = seat.pause_before(need)?;
+        let pause = slot.pause_before(spec)?;
         if !pause.is_zero() {
             return if pause <= SHORT_PAUSE { Ok(Found::Pause(pause)) } else { Err(Busy::BackingOff(pause)) };
         }
-        let settings = self.surroundings.settings.load();
-        state.make_room(settings.program.max_processes)?;
-        let allowance = self.budget.allowance(need.owner.account(&settings.endpoint.endpoint));
-        let (life, launch) = state.seats.entry(need.owner).or_default().add(need, &self.surroundings, allowance);
-        let hold = Hold::new(&life.child, need.is_use);
-        // On the caller's own worker, a reply does not have to wake a second thread.
-        tokio::spawn(self.clone().run(need.owner, life, launch));
-        Ok(Found::Child(hold))
+        state.make_room(spec.settings.program.max_processes)?;
+        let allowance = self.budget.allowance(spec.owner.account(&spec.settings.endpoint));
+        let (child, hello) = state.slot(spec.owner)?.add(spec, allowance);
+        Ok(Found::New(ChildGuard::new(&child, spec.is_use), hello))
     }
 
-    async fn run(self: Arc<Self>, owner: Owner, life: Life, launch: Launch) {
-        let child = life.child.clone();
-        let mut has_place = false;
-        while !child.ended.initialized() && !has_place {
-            let limit = self.surroundings.settings.load().program.max_processes;
-            has_place = self.state.lock().take_place(owner, limit);
-            if !has_place {
-                sleep(Duration::from_millis(10)).await;
+    async fn run(self: Arc<Self>, child: Arc<Child>, hello: ClientHello) {
+        let has_place = self.wait_for_place(&child).await;
+        if has_place {
+            Supervisor { pool: self.clone(), child: child.clone() }.run(hello).await;
+        }
+        self.remove(&child, has_place);
+    }
+
+    /// A process starts only when the one that made room for it is gone, and its owner's last one,
+    /// which may still be writing the owner's files. False if `child` has ended meanwhile.
+    pub(super) async fn wait_for_place(&self, child: &Child) -> bool {
+        loop {
+            let child_gone = self.child_gone.notified();
+            let limit = child.settings.program.max_processes.max(self.settings().program.max_processes);
+            if self.state.lock().take_place(child.owner, limit) {
+                return true;
+            }
+            tokio::select! {
+                biased;
+                _ = child.ended.wait() => return false,
+                () = child_gone => {}
             }
         }
-        if has_place {
-            life.run(launch).await;
-        }
-        let mut state = self.state.lock();
-        state.running -= usize::from(has_place);
-        if let Some(seat) = state.seats.get_mut(&owner) {
-            seat.children.retain(|other| !Arc::ptr_eq(other, &child));
-        }
     }
 
-    /// False when there is nothing more to do, ever.
-    fn tidy(&self) -> bool {
-        let (settings, mut state) = (self.surroundings.settings.load(), self.state.lock());
-        state.seats.retain(|_, seat| seat.tidy(&settings));
-        !state.closed || state.seats.values().any(|seat| !seat.children.is_empty())
+    /// Forgets a child whose process is gone, or never got a place.
+    pub(super) fn remove(&self, child: &Arc<Child>, had_place: bool) {
+        let mut state = self.state.lock();
+        state.running -= usize::from(had_place);
+        if let Some(slot) = state.slots.get_mut(&child.owner) {
+            slot.children.retain(|other| !Arc::ptr_eq(other, child));
+        }
+        self.child_gone.notify_waiters();
+    }
+
+    /// Ends what is due. False when there is nothing more to do, ever.
+    fn sweep(&self) -> bool {
+        let (settings, mut state) = (self.settings.load(), self.state.lock());
+        state.slots.retain(|_, slot| slot.sweep(&settings));
+        !state.closed || state.slots.values().any(|slot| !slot.children.is_empty())
     }
 }
 
 impl State {
-    fn alive(&self) -> impl Iterator<Item = (Owner, &Arc<Child>)> {
-        let all = self.seats.iter().flat_map(|(owner, seat)| seat.children.iter().map(|child| (*owner, child)));
-        all.filter(|(_, child)| !child.ended.initialized())
+    fn slot(&mut self, owner: Owner) -> Result<&mut Slot, Busy> {
+        if self.closed { Err(Busy::Closed) } else { Ok(self.slots.entry(owner).or_default()) }
+    }
+
+    fn alive(&self) -> impl Iterator<Item = &Arc<Child>> {
+        self.slots.values().flat_map(Slot::alive)
     }
 
     /// Ends the longest idle ones until one more fits. Doorward's own go first, since they hold nothing of a user's.
     fn make_room(&self, limit: usize) -> Result<(), Busy> {
         while self.alive().count() >= limit {
-            let idle = self.alive().filter_map(|(owner, child)| Some((owner, child.idle_since()?, child)));
-            let first = idle.min_by_key(|(owner, since, _)| (*owner != Owner::Doorward, *since));
-            let (.., child) = first.ok_or(Busy::Processes(limit))?;
-            child.end(Ending::Evicted);
+            let idle = self.alive().filter_map(|child| Some((child.idle_since()?, child)));
+            let first = idle.min_by_key(|(since, child)| (child.owner != Owner::Gateway, *since));
+            first.ok_or(Busy::Processes(limit))?.1.end(ExitReason::Evicted);
         }
         Ok(())
     }
 
-    /// A process starts only when the one that made room for it is gone, and its owner's last one,
-    /// which may still be writing the owner's files.
     fn take_place(&mut self, owner: Owner, limit: usize) -> bool {
-        let mut siblings = self.seats.get(&owner).into_iter().flat_map(|seat| &seat.children);
+        let mut siblings = self.slots.get(&owner).into_iter().flat_map(|slot| &slot.children);
         let is_free = self.running < limit && !siblings.any(|child| child.ended.initialized());
         self.running += usize::from(is_free);
         is_free

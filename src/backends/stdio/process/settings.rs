@@ -1,4 +1,4 @@
-//! What the processes of an endpoint take from the config. A reload replaces it under them.
+//! What the processes of an endpoint take from one config.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -7,58 +7,65 @@ use std::time::Duration;
 use schemars::JsonSchema;
 use serde::Deserialize;
 
-use crate::auth::identity::{Identity, Keys, Revoked, TokenError};
+use super::opening::Eras;
+use crate::auth::identity::{Identity, Keys, Provider, Revoked, TokenError};
 use crate::backends::{BackendSettings, Context};
 use crate::base::secret::Secret;
+use crate::base::sync::Locked;
 
-#[derive(Clone)]
 pub struct Settings {
-    pub endpoint: Arc<BackendSettings>,
+    /// The endpoint's name.
+    pub endpoint: String,
     pub program: Arc<Program>,
+    /// Counts the reloads that have changed the recipe.
+    pub generation: u64,
     pub timeout: Duration,
     pub max_line: usize,
-    revoked: Arc<Revoked>,
+    /// What this generation's processes have shown.
+    pub(super) eras: Arc<Locked<Eras>>,
+    pub(super) providers: Vec<Arc<Provider>>,
+    pub(super) revoked: Arc<Revoked>,
 }
 
-/// What has become of the caller that a process was started for.
-#[derive(PartialEq)]
-pub enum Standing {
-    Good,
-    /// The token has been revoked, and the user may have others.
-    TokenRevoked,
-    UserRevoked,
+/// What has been revoked of the caller that a process was started for.
+pub enum Revocation {
+    /// The user may have other tokens.
+    Token,
+    User,
 }
 
 impl Settings {
     /// `None` unless the endpoint's upstream is a program.
-    pub fn of(context: &Context, endpoint: &Arc<BackendSettings>) -> Option<Self> {
+    pub fn new(context: &Context, endpoint: &BackendSettings, earlier: Option<&Self>) -> Option<Self> {
         let upstream = endpoint.upstream.as_ref()?;
+        let program = upstream.program()?.clone();
+        let (generation, eras) = match earlier {
+            Some(earlier) if earlier.program.recipe == program.recipe => (earlier.generation, earlier.eras.clone()),
+            earlier => (earlier.map_or(0, |earlier| earlier.generation + 1), Arc::default()),
+        };
         Some(Self {
-            endpoint: endpoint.clone(),
-            program: upstream.program()?.clone(),
+            endpoint: endpoint.endpoint.clone(),
+            program,
+            generation,
             timeout: upstream.timeout,
             max_line: context.max_response_size,
+            eras,
+            providers: endpoint.auth.providers.iter().map(|accepted| accepted.provider.clone()).collect(),
             revoked: context.revoked.clone(),
         })
     }
 
-    /// The same, with the revocations of a later config.
-    pub fn under(&self, context: &Context) -> Self {
-        Self { revoked: context.revoked.clone(), ..self.clone() }
-    }
-
-    pub fn standing(&self, identity: &Identity) -> Standing {
-        let mut providers = self.endpoint.auth.providers.iter().map(|accepted| &accepted.provider);
-        let may_sign_in = providers.any(|provider| match &provider.keys {
+    pub fn revocation(&self, identity: &Identity) -> Option<Revocation> {
+        let may_sign_in = self.providers.iter().any(|provider| match &provider.keys {
             _ if provider.issuer != identity.provider.issuer => false,
             Keys::ApiKeys(keys) => keys.values().any(|key| key.subject == identity.subject),
             _ => true,
         });
         match identity.check_revocation(&self.revoked) {
-            _ if !may_sign_in => Standing::UserRevoked,
-            Err(TokenError::Revoked("subjects")) => Standing::UserRevoked,
-            Err(_) => Standing::TokenRevoked,
-            Ok(()) => Standing::Good,
+            _ if !may_sign_in => Some(Revocation::User),
+            Err(TokenError::Revoked("subjects")) => Some(Revocation::User),
+            Err(_) => Some(Revocation::Token),
+            Ok(()) => None,
         }
     }
 }

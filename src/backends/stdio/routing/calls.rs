@@ -7,14 +7,14 @@ use std::sync::Arc;
 use tokio::time::Instant;
 
 use super::client::Client;
-use super::mailbox::Mailbox;
-use crate::backends::stdio::failure::Busy;
+use super::queue::ReplyQueue;
+use crate::backends::Busy;
 use crate::base::budget::{Account, Charge};
 use crate::protocol::mcp::Method;
 
 const MAX_PER_CALLER: usize = 1024;
 
-pub struct Pending {
+pub struct PendingCall {
     pub client: Client,
     pub method: Method,
     /// The client's own, as JSON text.
@@ -24,7 +24,7 @@ pub struct Pending {
     /// The resource that it subscribes to.
     pub subscribes: Option<String>,
     /// Gone if the client has left while the call runs on.
-    pub mailbox: Option<Arc<Mailbox>>,
+    pub queue: Option<Arc<ReplyQueue>>,
     pub since: Instant,
     pub _charge: Charge,
 }
@@ -40,22 +40,22 @@ pub enum Cause {
 
 #[derive(Default)]
 pub struct Calls {
-    pub pending: BTreeMap<u64, Pending>,
+    pub pending: BTreeMap<u64, PendingCall>,
     /// The number of the newest call there has been.
     pub last: u64,
     key: RandomState,
 }
 
-impl Pending {
+impl PendingCall {
     /// Whether it runs the server's own code, which may log or ask something.
-    pub fn does_work(&self) -> bool {
+    pub fn runs_server_code(&self) -> bool {
         use Method::*;
         matches!(self.method, CallTool | GetPrompt | ReadResource | Complete | Task | Unknown)
     }
 }
 
 impl Calls {
-    pub fn add(&mut self, call: Pending) -> Result<u64, Busy> {
+    pub fn add(&mut self, call: PendingCall) -> Result<u64, Busy> {
         if self.pending.len() >= MAX_PER_CALLER && self.count_of(call.client.account) >= MAX_PER_CALLER {
             return Err(Busy::Calls(MAX_PER_CALLER));
         }
@@ -69,13 +69,13 @@ impl Calls {
         format!("\"{number}.{:x}\"", self.key.hash_one(number))
     }
 
-    pub fn by_token(&self, token: &str) -> Option<&Pending> {
+    pub fn by_token(&self, token: &str) -> Option<&PendingCall> {
         let number = token.strip_prefix('"')?.split_once('.')?.0.parse().ok()?;
         self.pending.get(&number).filter(|_| self.token(number) == token)
     }
 
     /// The call that `client` knows as `id`, unless that could be more than one.
-    pub fn known_as(&self, client: &Client, id: &str) -> Option<u64> {
+    pub fn find_by_client_id(&self, client: &Client, id: &str) -> Option<u64> {
         // Anonymous callers without a session are any number of strangers.
         if client.session.is_none() && client.account == Account::Anonymous {
             return None;
@@ -84,13 +84,13 @@ impl Calls {
         matching.next().filter(|_| matching.next().is_none()).map(|(number, _)| *number)
     }
 
-    pub fn cause(&self, may_be: impl Fn(u64, &Pending) -> bool) -> Cause {
+    pub fn cause(&self, may_be: impl Fn(u64, &PendingCall) -> bool) -> Cause {
         let candidates: Vec<_> = self.pending.iter().rev().filter(|(number, call)| may_be(**number, call)).collect();
         let [(newest, first), others @ ..] = &candidates[..] else { return Cause::NoCall };
-        if !others.iter().all(|(_, other)| other.client.is_surely(&first.client)) {
+        if !others.iter().all(|(_, other)| other.client.is_same_session(&first.client)) {
             return Cause::Unclear(candidates.len());
         }
-        let reachable = candidates.iter().find(|(_, call)| call.mailbox.is_some());
+        let reachable = candidates.iter().find(|(_, call)| call.queue.is_some());
         Cause::Call(**reachable.map_or(newest, |(number, _)| number))
     }
 

@@ -16,12 +16,12 @@ pub struct Client {
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
 pub struct SessionId {
     nonce: u128,
-    pub abilities: Abilities,
+    pub capabilities: Capabilities,
 }
 
 /// Those of a client's capabilities that change what a server does, a bit for each of `PATHS`.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
-pub struct Abilities(u16);
+pub struct Capabilities(u16);
 
 /// Session ids hold the positions, so entries are only ever added at the end.
 const PATHS: [(&str, Option<&str>); 8] = [
@@ -35,38 +35,38 @@ const PATHS: [(&str, Option<&str>); 8] = [
     ("extensions", Some("io.modelcontextprotocol/ui")),
 ];
 /// The request that each of the first three allows.
-const QUESTIONS: [&str; 3] = ["sampling/createMessage", "elicitation/create", "roots/list"];
+const SERVER_REQUESTS: [&str; 3] = ["sampling/createMessage", "elicitation/create", "roots/list"];
 
 impl Client {
     /// Two requests without a session may come from two programs.
-    pub fn is_surely(&self, other: &Self) -> bool {
+    pub fn is_same_session(&self, other: &Self) -> bool {
         self.session.is_some() && self == other
     }
 
-    pub fn abilities(&self) -> Abilities {
-        self.session.map(|session| session.abilities).unwrap_or_default()
+    pub fn capabilities(&self) -> Capabilities {
+        self.session.map(|session| session.capabilities).unwrap_or_default()
     }
 }
 
 impl SessionId {
-    pub fn new(abilities: Abilities) -> Self {
-        Self { nonce: u128::from_ne_bytes(random()), abilities }
+    pub fn new(capabilities: Capabilities) -> Self {
+        Self { nonce: u128::from_ne_bytes(random()), capabilities }
     }
 
     pub fn parse(text: &str) -> Option<Self> {
-        let (nonce, abilities) = text.split_once('.')?;
-        let abilities = Abilities(u16::from_str_radix(abilities, 16).ok()?);
-        Some(Self { nonce: u128::from_str_radix(nonce, 16).ok()?, abilities })
+        let (nonce, capabilities) = text.split_once('.')?;
+        let capabilities = Capabilities(u16::from_str_radix(capabilities, 16).ok()?);
+        Some(Self { nonce: u128::from_str_radix(nonce, 16).ok()?, capabilities })
     }
 }
 
 impl std::fmt::Display for SessionId {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        write!(f, "{:x}.{:x}", self.nonce, self.abilities.0)
+        write!(f, "{:x}.{:x}", self.nonce, self.capabilities.0)
     }
 }
 
-impl Abilities {
+impl Capabilities {
     pub const ALL: Self = Self((1 << PATHS.len()) - 1);
 
     pub fn read(capabilities: &str) -> Self {
@@ -81,33 +81,33 @@ impl Abilities {
         Self((0..).zip(PATHS).filter(|(_, path)| has(*path)).map(|(bit, _)| 1 << bit).sum())
     }
 
-    pub fn with(self, other: Self) -> Self {
+    pub fn union(self, other: Self) -> Self {
         Self(self.0 | other.0)
     }
 
     pub fn covers(self, other: Self) -> bool {
-        self.with(other) == self
+        self.union(other) == self
     }
 
     pub fn allow(self, method: &str) -> bool {
-        QUESTIONS.iter().position(|known| *known == method).is_some_and(|bit| self.0 & 1 << bit != 0)
+        SERVER_REQUESTS.iter().position(|known| *known == method).is_some_and(|bit| self.0 & 1 << bit != 0)
     }
 
-    pub fn allow_questions(self) -> bool {
-        QUESTIONS.iter().any(|method| self.allow(method))
+    pub fn allow_server_requests(self) -> bool {
+        SERVER_REQUESTS.iter().any(|method| self.allow(method))
     }
 
     /// As the JSON of `capabilities`.
-    pub fn declared(self) -> String {
-        let mut declared = json!({});
+    pub fn to_json(self) -> String {
+        let mut json = json!({});
         for (_, (name, part)) in (0..).zip(PATHS).filter(|(bit, _)| self.0 & 1 << bit != 0) {
             match (name, part) {
-                ("roots", _) => declared[name] = json!({ "listChanged": true }),
-                ("extensions", Some(ui)) => declared[name][ui] = json!({ "mimeTypes": ["text/html;profile=mcp-app"] }),
-                (_, Some(part)) => declared[name][part] = json!({}),
-                (_, None) => declared[name] = json!({}),
+                ("roots", _) => json[name] = json!({ "listChanged": true }),
+                ("extensions", Some(ui)) => json[name][ui] = json!({ "mimeTypes": ["text/html;profile=mcp-app"] }),
+                (_, Some(part)) => json[name][part] = json!({}),
+                (_, None) => json[name] = json!({}),
             }
         }
-        declared.to_string()
+        json.to_string()
     }
 }

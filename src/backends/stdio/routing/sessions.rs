@@ -7,9 +7,8 @@ use std::sync::Arc;
 use tokio::time::Instant;
 
 use super::client::Client;
-use super::mailbox::{Mail, Mailbox};
-use crate::backends::stdio::failure::Busy;
-use crate::base::budget::{Allowance, Charge, Stage};
+use super::queue::{Delivery, ReplyQueue};
+use crate::base::budget::{Allowance, Charge, NoRoom, Stage};
 
 /// Clients often leave without a DELETE. Past these, the oldest session without a stream is forgotten.
 const MAX_PER_CALLER: usize = 64;
@@ -19,20 +18,20 @@ const OVERHEAD: usize = 128;
 
 /// A log level, by its rank.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub struct Level(usize);
+pub struct LogLevel(usize);
 
 #[derive(Default)]
 pub struct Sessions(HashMap<Client, Session>);
 
 struct Session {
-    stream: Option<Arc<Mailbox>>,
-    level: Option<Level>,
+    stream: Option<Arc<ReplyQueue>>,
+    level: Option<LogLevel>,
     subscriptions: HashSet<String>,
     used: Instant,
     charge: Charge,
 }
 
-impl Level {
+impl LogLevel {
     const NAMES: [&str; 8] = ["debug", "info", "notice", "warning", "error", "critical", "alert", "emergency"];
 
     pub fn parse(name: &str) -> Option<Self> {
@@ -46,14 +45,14 @@ impl Level {
 
 impl Sessions {
     /// A session has one stream, so an earlier one ends.
-    pub fn open_stream(&mut self, client: Client, stream: Arc<Mailbox>) -> Result<(), Busy> {
+    pub fn open_stream(&mut self, client: Client, stream: Arc<ReplyQueue>) -> Result<(), NoRoom> {
         if let Some(earlier) = self.entry(client, &stream.allowance)?.stream.replace(stream) {
-            earlier.put(Mail::Closed);
+            earlier.push(Delivery::Closed);
         }
         Ok(())
     }
 
-    pub fn close_stream(&mut self, client: &Client, stream: &Arc<Mailbox>) {
+    pub fn close_stream(&mut self, client: &Client, stream: &Arc<ReplyQueue>) {
         let Some(session) = self.0.get_mut(client) else { return };
         session.stream.take_if(|open| Arc::ptr_eq(open, stream));
         if session.stream.is_none() && session.level.is_none() && session.subscriptions.is_empty() {
@@ -61,37 +60,37 @@ impl Sessions {
         }
     }
 
-    pub fn stream(&self, client: &Client) -> Option<&Arc<Mailbox>> {
+    pub fn stream(&self, client: &Client) -> Option<&Arc<ReplyQueue>> {
         self.0.get(client)?.stream.as_ref()
     }
 
-    /// Those that have one open.
+    /// The clients that have a stream open.
     pub fn streams(&self) -> impl Iterator<Item = &Client> {
         self.0.iter().filter(|(_, session)| session.stream.is_some()).map(|(client, _)| client)
     }
 
-    pub fn set_level(&mut self, client: Client, level: Level, allowance: &Allowance) -> Result<(), Busy> {
+    pub fn set_level(&mut self, client: Client, level: LogLevel, allowance: &Allowance) -> Result<(), NoRoom> {
         self.entry(client, allowance).map(|session| session.level = Some(level))
     }
 
     /// What the child must be set to for every session to get its own.
-    pub fn lowest_level(&self) -> Option<Level> {
+    pub fn lowest_level(&self) -> Option<LogLevel> {
         self.0.values().filter_map(|session| session.level).min()
     }
 
     pub fn wants_log(&self, client: &Client, level: &str) -> bool {
         let least = self.0.get(client).and_then(|session| session.level);
-        least.zip(Level::parse(level)).is_none_or(|(least, level)| level >= least)
+        least.zip(LogLevel::parse(level)).is_none_or(|(least, level)| level >= least)
     }
 
     /// False if it was subscribed already.
-    pub fn subscribe(&mut self, client: Client, uri: &str, allowance: &Allowance) -> Result<bool, Busy> {
+    pub fn subscribe(&mut self, client: Client, uri: &str, allowance: &Allowance) -> Result<bool, NoRoom> {
         let session = self.entry(client, allowance)?;
         if session.subscriptions.contains(uri) {
             return Ok(false);
         }
         let size = session.charge.size() + uri.len() + OVERHEAD;
-        session.charge.try_resize(size, Stage::Request).map_err(|_| Busy::Memory)?;
+        session.charge.try_resize(size, Stage::Request)?;
         Ok(session.subscriptions.insert(uri.to_owned()))
     }
 
@@ -115,23 +114,26 @@ impl Sessions {
     pub fn end(&mut self, client: &Client) -> Vec<String> {
         let Some(session) = self.0.remove(client) else { return Vec::new() };
         if let Some(stream) = session.stream {
-            stream.put(Mail::Closed);
+            stream.push(Delivery::Closed);
         }
         session.subscriptions.into_iter().filter(|uri| self.subscribers(uri).next().is_none()).collect()
     }
 
     pub fn end_streams(&mut self) {
-        self.0.values_mut().filter_map(|session| session.stream.take()).for_each(|stream| stream.put(Mail::Closed));
+        self.0
+            .values_mut()
+            .filter_map(|session| session.stream.take())
+            .for_each(|stream| stream.push(Delivery::Closed));
     }
 
-    fn entry(&mut self, client: Client, allowance: &Allowance) -> Result<&mut Session, Busy> {
+    fn entry(&mut self, client: Client, allowance: &Allowance) -> Result<&mut Session, NoRoom> {
         let session = match self.0.remove(&client) {
             Some(session) => session,
             None => {
                 self.make_room(MAX_PER_CALLER, |other| other.account == client.account);
                 self.make_room(MAX_IN_ALL, |_| true);
                 let mut charge = allowance.detached().empty_charge();
-                charge.try_resize(OVERHEAD, Stage::Request).map_err(|_| Busy::Memory)?;
+                charge.try_resize(OVERHEAD, Stage::Request)?;
                 Session { stream: None, level: None, subscriptions: HashSet::new(), used: Instant::now(), charge }
             }
         };

@@ -1,16 +1,14 @@
 //! The three pipes of a child, and the messages on them. Nothing here knows whose a message is.
 
-mod chatter;
-mod draft;
-mod inlet;
-mod lines;
-mod parcel;
+mod client_message;
+mod line;
 mod roots;
-mod said;
+mod server_message;
+mod stderr;
+mod stdin;
 
-pub use chatter::Chatter;
-pub use draft::Draft;
-pub use inlet::Inlet;
-pub use lines::Lines;
-pub use parcel::{Parcel, Span, splice};
-pub use said::{Notice, Said};
+pub use client_message::ClientMessage;
+pub use line::{Line, LineReader, Span, splice};
+pub use server_message::{Notification, Response, ServerMessage};
+pub use stderr::StderrLog;
+pub use stdin::Stdin;

@@ -4,10 +4,15 @@
 
 use std::io::ErrorKind;
 use std::path::Path;
+use std::time::Duration;
 
 use percent_encoding::percent_decode_str;
+use tokio::sync::Semaphore;
+use tokio::task::spawn_blocking;
+use tokio::time::timeout;
 
-use super::parcel::span;
+use super::line::span;
+use crate::base::budget::Allowance;
 use crate::base::telemetry::may_log;
 use crate::protocol::mcp::json::{self, Object};
 use crate::protocol::mcp::resembles;
@@ -15,21 +20,48 @@ use crate::protocol::mcp::resembles;
 const MAX_ROOTS: usize = 100;
 const MAX_LISTS: usize = 4;
 const MAX_URI: usize = 2048;
+const DISK_TIMEOUT: Duration = Duration::from_secs(2);
 
-/// Roots come as a response, or in the stateless revisions among a call's `inputResponses`. Like the
-/// next three, it gives the new text if there is a change.
-pub fn without_local(text: &str, message: &Object<'_>, params: &Object<'_>) -> Option<String> {
+/// A hung mount keeps its thread for good, so only this many look at the disk at once.
+static DISK_THREADS: Semaphore = Semaphore::const_new(16);
+
+/// Whether nothing on this machine has a path.
+type IsAbsent = fn(&Path) -> bool;
+
+/// A client's message without the roots that name something here. `None` if it has no roots at all.
+/// If the disk does not answer in time, every root is removed.
+pub async fn without_local(text: &str, allowance: &Allowance) -> Option<String> {
+    let text = text.to_owned();
+    let (without_any, text) = allowance.compute(text.len(), move || (filter(&text, |_| false), text)).await;
+    let (without_any, size) = (without_any?, text.len());
+    let checked = timeout(DISK_TIMEOUT, async {
+        let permit = DISK_THREADS.acquire().await;
+        let check = move || {
+            let _permit = permit;
+            filter(&text, is_absent).unwrap_or(text)
+        };
+        spawn_blocking(check).await.ok()
+    });
+    let kept = checked.await.ok().flatten().unwrap_or(without_any);
+    if kept.len() != size && may_log() {
+        tracing::info!("a client's roots name folders on this machine or cannot be read, so those are not passed on");
+    }
+    Some(kept)
+}
+
+/// Roots come as a response, or in the stateless revisions among a call's `inputResponses`.
+/// `None` if nothing has to be removed.
+fn filter(text: &str, is_absent: IsAbsent) -> Option<String> {
+    let message = Object::parse(text)?;
+    let params = message.object("params").unwrap_or_default();
     let edit = |value: &str, kept: Option<String>| kept.map(|kept| (span(text, value), kept));
     let tables = params.keys().filter(|key| resembles(key, "inputResponses")).filter_map(|key| params.table(key));
     let edits: Vec<_> = match message.get("result") {
-        Some(result) => edit(result, answer(result)).into_iter().collect(),
-        None => tables.filter_map(|table| edit(table, answers(table))).collect(),
+        Some(result) => edit(result, filter_result(result, is_absent)).into_iter().collect(),
+        None => tables.filter_map(|table| edit(table, filter_responses(table, is_absent))).collect(),
     };
     if edits.is_empty() {
         return None;
-    }
-    if may_log() {
-        tracing::info!("a client's roots name folders on this machine or cannot be read, so those are not passed on");
     }
     let mut text = text.to_owned();
     for (span, kept) in edits.into_iter().rev() {
@@ -38,28 +70,29 @@ pub fn without_local(text: &str, message: &Object<'_>, params: &Object<'_>) -> O
     Some(text)
 }
 
-fn answers(table: &str) -> Option<String> {
+fn filter_responses(table: &str, is_absent: IsAbsent) -> Option<String> {
     // Each root costs a look at the disk.
     let mut with_roots = 0;
     rewrite(table, |_, value| {
-        with_roots += Object::parse(value).map_or(0, |it| it.keys().filter(|key| resembles(key, "roots")).count());
-        if with_roots > MAX_LISTS { Some("{}".to_owned()) } else { answer(value) }
+        with_roots +=
+            Object::parse(value).map_or(0, |result| result.keys().filter(|key| resembles(key, "roots")).count());
+        if with_roots > MAX_LISTS { Some("{}".to_owned()) } else { filter_result(value, is_absent) }
     })
 }
 
-fn answer(result: &str) -> Option<String> {
-    rewrite(result, |key, value| resembles(key, "roots").then(|| list(value)).flatten())
+fn filter_result(result: &str, is_absent: IsAbsent) -> Option<String> {
+    rewrite(result, |key, value| resembles(key, "roots").then(|| filter_list(value, is_absent)).flatten())
 }
 
-fn list(roots: &str) -> Option<String> {
+fn filter_list(roots: &str, is_absent: IsAbsent) -> Option<String> {
     let Some(all) = json::array(roots, MAX_ROOTS) else { return Some("[]".to_owned()) };
-    let kept: Vec<_> = all.iter().copied().filter(|root| is_elsewhere(root)).collect();
+    let kept: Vec<_> = all.iter().copied().filter(|root| is_elsewhere(root, is_absent)).collect();
     (kept.len() < all.len()).then(|| format!("[{}]", kept.join(",")))
 }
 
-/// An object that the child might read otherwise is emptied.
+/// Applies `change` to each member; `None` if none changes. An object that the child might read otherwise is emptied.
 fn rewrite(object: &str, mut change: impl FnMut(&str, &str) -> Option<String>) -> Option<String> {
-    let Some(mut members) = Object::parse(object).filter(|it| !it.has_duplicates()) else {
+    let Some(mut members) = Object::parse(object).filter(|members| !members.has_duplicates()) else {
         return object.starts_with('{').then(|| "{}".to_owned());
     };
     let changed = |key: &str| Some((key.to_owned(), change(key, members.get(key)?)?));
@@ -73,7 +106,7 @@ fn rewrite(object: &str, mut change: impl FnMut(&str, &str) -> Option<String>) -
     Some(members.to_string())
 }
 
-fn is_elsewhere(root: &str) -> bool {
+fn is_elsewhere(root: &str, is_absent: IsAbsent) -> bool {
     let root = Object::parse(root).unwrap_or_default();
     let is_unambiguous = root.keys().filter(|key| resembles(key, "uri")).count() == 1;
     let Some(uri) = root.string("uri").filter(|uri| is_unambiguous && uri.len() <= MAX_URI) else { return false };

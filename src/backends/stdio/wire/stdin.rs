@@ -7,14 +7,14 @@ use std::sync::Arc;
 use tokio::net::unix::pipe::Sender;
 use tokio::sync::Notify;
 
-use super::parcel::Parcel;
+use super::line::Line;
 use crate::base::sync::Locked;
 
-/// Of messages that are not calls, which have a bound of their own.
+/// With this many messages waiting, all but calls are dropped. Calls have a bound of their own.
 const MAX_WAITING: usize = 1024;
 
 #[derive(Default)]
-pub struct Inlet {
+pub struct Stdin {
     state: Locked<State>,
     backlog: Notify,
 }
@@ -23,18 +23,18 @@ pub struct Inlet {
 struct State {
     pipe: Option<Arc<Sender>>,
     /// Each with the number of its call, if it is one.
-    waiting: VecDeque<(Option<u64>, Parcel)>,
+    waiting: VecDeque<(Option<u64>, Line)>,
     /// How much of the first has been written.
     written: usize,
 }
 
-impl Inlet {
-    pub fn call(&self, number: u64, message: Parcel) {
+impl Stdin {
+    pub fn send_call(&self, number: u64, message: Line) {
         self.push(Some(number), message);
     }
 
     /// Sends what gets no answer. A child that has stopped reading misses it.
-    pub fn tell(&self, message: Parcel) {
+    pub fn send(&self, message: Line) {
         self.push(None, message);
     }
 
@@ -59,12 +59,18 @@ impl Inlet {
         }
     }
 
+    /// Takes the oldest message that waits.
+    #[cfg(test)]
+    pub fn pop(&self) -> Option<Line> {
+        self.state.lock().waiting.pop_front().map(|(_, line)| line)
+    }
+
     /// The child sees the end of its input once `feed` has been dropped too.
     pub fn close(&self) {
         *self.state.lock() = State::default();
     }
 
-    fn push(&self, call: Option<u64>, mut message: Parcel) {
+    fn push(&self, call: Option<u64>, mut message: Line) {
         message.text.reserve_exact(1);
         message.text.push('\n');
         let mut state = self.state.lock();

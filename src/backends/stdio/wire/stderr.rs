@@ -1,7 +1,8 @@
-//! What a child prints beside the protocol. It goes to the log, rationed and without the child's secrets.
+//! What a child prints beside the protocol. It goes to the log, rate-limited and without the child's secrets.
 
 use std::cmp::Reverse;
 use std::collections::VecDeque;
+use std::sync::Arc;
 use std::time::Duration;
 
 use tokio::net::unix::pipe::Receiver;
@@ -11,7 +12,7 @@ use crate::base::sync::Locked;
 use crate::base::telemetry::{METRICS, clip};
 use crate::protocol::mcp::json;
 
-const RATION: usize = 50;
+const MAX_LINES: usize = 50;
 const PERIOD: Duration = Duration::from_secs(10);
 const MAX_LINE: usize = 1024;
 const LAST_LINES: usize = 10;
@@ -20,7 +21,7 @@ const MIN_SECRET: usize = 8;
 /// A secret is known by this much of its start, since a line may be cut within it.
 const SECRET_START: usize = 64;
 
-pub struct Chatter {
+pub struct StderrLog {
     /// Starts each log line.
     label: String,
     /// The start and the length of each.
@@ -34,18 +35,18 @@ struct State {
     last: VecDeque<String>,
 }
 
-impl Chatter {
+impl StderrLog {
     pub fn new<'a>(label: String, secrets: impl Iterator<Item = &'a str>) -> Self {
-        let secrets = secrets.flat_map(str::lines).filter(|it| it.len() >= MIN_SECRET);
-        let start_and_length = |it: String| (it[..it.floor_char_boundary(SECRET_START)].to_owned(), it.len());
-        let mut secrets: Vec<_> = secrets.flat_map(spellings).map(start_and_length).collect();
+        let secrets = secrets.flat_map(str::lines).filter(|line| line.len() >= MIN_SECRET);
+        let start_and_length = |form: String| (form[..form.floor_char_boundary(SECRET_START)].to_owned(), form.len());
+        let mut secrets: Vec<_> = secrets.flat_map(escaped_forms).map(start_and_length).collect();
         // Of two that start alike, the shorter would leave the end of the longer.
         secrets.sort_by_key(|(_, length)| Reverse(*length));
         Self { label, secrets, state: Locked::new(State { since: Instant::now(), lines: 0, last: VecDeque::new() }) }
     }
 
     /// Reads stderr to its end.
-    pub async fn listen(&self, stderr: Receiver) {
+    pub async fn read(self: Arc<Self>, stderr: Receiver) {
         let mut line = Vec::new();
         while stderr.readable().await.is_ok() {
             // Made only when there is something to read, so a quiet child holds none.
@@ -57,7 +58,7 @@ impl Chatter {
             }
             drop(chunk);
             // A flood then waits in its own pipe, and costs a worker next to nothing.
-            if self.state.lock().lines > RATION || line.len() == MAX_LINE {
+            if self.state.lock().lines > MAX_LINES || line.len() == MAX_LINE {
                 sleep(Duration::from_millis(2)).await;
             }
         }
@@ -65,8 +66,8 @@ impl Chatter {
     }
 
     /// Notes a line of stdout that is no message.
-    pub fn stray(&self, line: &str) {
-        if line.trim().is_empty() || !self.has_ration() {
+    pub fn invalid_output(&self, line: &str) {
+        if line.trim().is_empty() || !self.may_log() {
             return;
         }
         // A broken message may hold a tool's arguments or its result.
@@ -74,13 +75,13 @@ impl Chatter {
             tracing::warn!("{}: skipped a broken message of {} bytes on stdout", self.label, line.len());
         } else {
             let line = &line[..line.floor_char_boundary(MAX_LINE)];
-            tracing::warn!("{}: skipped on stdout, since it is not MCP: {}", self.label, self.shown(line));
+            tracing::warn!("{}: skipped on stdout, since it is not MCP: {}", self.label, self.redact(line));
         }
     }
 
-    /// The end of stderr, whether or not the ration let it into the log.
-    pub fn last_words(&self) -> String {
-        let last: Vec<_> = self.state.lock().last.iter().map(|line| self.shown(line)).collect();
+    /// The end of stderr, whether or not the rate limit let it into the log.
+    pub fn tail(&self) -> String {
+        let last: Vec<_> = self.state.lock().last.iter().map(|line| self.redact(line)).collect();
         if last.is_empty() { "nothing on stderr".to_owned() } else { format!("last on stderr: {}", last.join(" ")) }
     }
 
@@ -89,7 +90,7 @@ impl Chatter {
         let mut ends = memchr::memchr_iter(b'\n', chunk);
         let (mut start, count) = (0, ends.clone().count());
         // Of more than can be logged, only the end can matter.
-        if let Some(skipped) = count.checked_sub(RATION + 1) {
+        if let Some(skipped) = count.checked_sub(MAX_LINES + 1) {
             start = ends.nth(skipped).map_or(0, |end| end + 1);
             line.clear();
             METRICS.dropped_lines.with_label_values(&["log"]).inc_by(skipped as u64 + 1);
@@ -103,8 +104,8 @@ impl Chatter {
     }
 
     fn note(&self, line: &str) {
-        if self.has_ration() && !line.is_empty() {
-            tracing::info!("{}: stderr: {}", self.label, self.shown(line));
+        if self.may_log() && !line.is_empty() {
+            tracing::info!("{}: stderr: {}", self.label, self.redact(line));
         }
         let mut state = self.state.lock();
         state.last.extend((!line.is_empty()).then(|| line.to_owned()));
@@ -113,22 +114,22 @@ impl Chatter {
         }
     }
 
-    fn has_ration(&self) -> bool {
+    fn may_log(&self) -> bool {
         let mut state = self.state.lock();
         if state.since.elapsed() >= PERIOD {
             (state.since, state.lines) = (Instant::now(), 0);
         }
         state.lines += 1;
-        if state.lines == RATION + 1 {
-            tracing::warn!("{}: prints more than {RATION} lines in 10 s, so the rest is dropped", self.label);
+        if state.lines == MAX_LINES + 1 {
+            tracing::warn!("{}: prints more than {MAX_LINES} lines in 10 s, so the rest is dropped", self.label);
         }
-        if state.lines > RATION {
+        if state.lines > MAX_LINES {
             METRICS.dropped_lines.with_label_values(&["log"]).inc();
         }
-        state.lines <= RATION
+        state.lines <= MAX_LINES
     }
 
-    fn shown(&self, line: &str) -> String {
+    fn redact(&self, line: &str) -> String {
         const BLOT: &str = "(secret)";
         let mut line = line.to_owned();
         for (start, length) in &self.secrets {
@@ -142,8 +143,8 @@ impl Chatter {
     }
 }
 
-/// As it is, and as programs print it inside a quoted string.
-fn spellings(secret: &str) -> Vec<String> {
+/// A secret as it is, and as programs print it inside a quoted string.
+fn escaped_forms(secret: &str) -> Vec<String> {
     let quoted = json::quote(secret);
     let as_json = &quoted[1..quoted.len() - 1];
     let with_codes = |needs_code: fn(u16) -> bool| {

@@ -2,35 +2,36 @@
 //! slow client holds up no other client of the same process.
 
 use std::collections::VecDeque;
+use std::future::poll_fn;
 use std::sync::Arc;
 use std::task::{Context, Poll, Waker};
 
-use crate::backends::stdio::failure::ProcessError;
-use crate::backends::stdio::wire::Parcel;
+use crate::backends::BackendError;
+use crate::backends::stdio::wire::Line;
 use crate::base::budget::{Allowance, Stage};
 use crate::base::sync::Locked;
 
 /// A reader who is this far behind misses notifications until it has caught up.
 const MAX_BEHIND: usize = 2 << 20;
 
-pub struct Mailbox {
+pub struct ReplyQueue {
     pub allowance: Allowance,
     /// Whether the reply can be an event stream, and so hold more than answers.
-    takes_notes: bool,
+    is_stream: bool,
     state: Locked<State>,
 }
 
-pub enum Mail {
+pub enum Delivery {
     /// A notification, or a request of the child.
-    Note(Parcel),
-    Answer {
-        message: Parcel,
+    Message(Line),
+    Response {
+        message: Line,
         error: Option<i32>,
     },
     /// In place of the answer to the request `id`.
     Failed {
         id: String,
-        failure: ProcessError,
+        error: BackendError,
     },
     /// One of its requests, or its stream, has ended without an answer.
     Closed,
@@ -38,34 +39,34 @@ pub enum Mail {
 
 #[derive(Default)]
 struct State {
-    queue: VecDeque<Mail>,
-    note_bytes: usize,
+    items: VecDeque<Delivery>,
+    backlog: usize,
     reader: Option<Waker>,
 }
 
-impl Mailbox {
-    pub fn new(allowance: Allowance, takes_notes: bool) -> Arc<Self> {
-        Arc::new(Self { allowance, takes_notes, state: Locked::default() })
+impl ReplyQueue {
+    pub fn new(allowance: Allowance, is_stream: bool) -> Arc<Self> {
+        Arc::new(Self { allowance, is_stream, state: Locked::default() })
     }
 
-    /// False if it was dropped.
-    pub fn note(&self, mut message: Parcel) -> bool {
-        let is_behind = self.state.lock().note_bytes >= MAX_BEHIND;
+    /// Queues a notification or a request of the child. False if it was dropped.
+    pub fn offer(&self, mut message: Line) -> bool {
+        let is_behind = self.state.lock().backlog >= MAX_BEHIND;
         // The line's own charge goes first, or a long one would need room twice.
         message.charge = None;
-        let fits = self.takes_notes && !is_behind && message.charge_to(&self.allowance, Stage::Reply);
+        let fits = self.is_stream && !is_behind && message.charge_to(&self.allowance, Stage::Reply);
         if fits {
-            self.put(Mail::Note(message));
+            self.push(Delivery::Message(message));
         }
         fits
     }
 
-    pub fn put(&self, mail: Mail) {
+    pub fn push(&self, delivery: Delivery) {
         let mut state = self.state.lock();
-        if let Mail::Note(message) = &mail {
-            state.note_bytes += message.text.len();
+        if let Delivery::Message(message) = &delivery {
+            state.backlog += message.text.len();
         }
-        state.queue.push_back(mail);
+        state.items.push_back(delivery);
         let reader = state.reader.take();
         drop(state);
         if let Some(reader) = reader {
@@ -73,15 +74,20 @@ impl Mailbox {
         }
     }
 
-    pub fn poll(&self, context: &mut Context<'_>) -> Poll<Mail> {
+    /// Waits for the next delivery. It is safe to cancel.
+    pub async fn next(&self) -> Delivery {
+        poll_fn(|context| self.poll(context)).await
+    }
+
+    fn poll(&self, context: &mut Context<'_>) -> Poll<Delivery> {
         let mut state = self.state.lock();
-        let Some(mail) = state.queue.pop_front() else {
+        let Some(delivery) = state.items.pop_front() else {
             state.reader = Some(context.waker().clone());
             return Poll::Pending;
         };
-        if let Mail::Note(message) = &mail {
-            state.note_bytes -= message.text.len();
+        if let Delivery::Message(message) = &delivery {
+            state.backlog -= message.text.len();
         }
-        Poll::Ready(mail)
+        Poll::Ready(delivery)
     }
 }

@@ -1,0 +1,152 @@
+//! The task that owns one process: it starts it, reads it, and waits until it is gone.
+
+use std::future::pending;
+use std::sync::{Arc, LazyLock};
+use std::time::Duration;
+
+use tokio::sync::watch;
+use tokio::task::coop::consume_budget;
+use tokio::time::{Instant, sleep, timeout};
+
+use super::child::{Child, ExitReason};
+use super::opening::{self, ClientHello};
+use super::pool::Pool;
+use crate::backends::stdio::ProcessError;
+use crate::backends::stdio::os::{Group, Launch, Pipes};
+use crate::backends::stdio::wire::{LineReader, ServerMessage, StderrLog};
+use crate::base::telemetry::{METRICS, may_log};
+
+/// How long the pipes of a process that has exited are still read. A grandchild may hold them open.
+const LAST_OUTPUT: Duration = Duration::from_millis(200);
+/// After this much output that nobody gets, the reader pauses. A flood then waits in its own pipe.
+const MAX_WASTE: usize = 64 * 1024;
+const WASTE_OF_A_LINE: usize = 256;
+
+/// Turns true when Doorward is about to exit. Each supervisor holds a receiver until its process is gone.
+static EXITING: LazyLock<watch::Sender<bool>> = LazyLock::new(|| watch::Sender::new(false));
+
+#[derive(Clone)]
+pub struct Supervisor {
+    pub pool: Arc<Pool>,
+    pub child: Arc<Child>,
+}
+
+/// Ends every process of every endpoint, for good, and waits the few seconds that this can take.
+pub async fn end_all() {
+    EXITING.send_replace(true);
+    EXITING.closed().await;
+}
+
+impl Supervisor {
+    /// Returns when the process and its group are gone.
+    pub async fn run(&self, hello: ClientHello) {
+        let Self { pool, child } = self;
+        let mut exiting = EXITING.subscribe();
+        if *exiting.borrow() {
+            return child.end(ExitReason::Shutdown);
+        }
+        let (endpoint, launch) = (child.settings.endpoint.as_str(), self.launch());
+        let secrets: Vec<_> = launch.secrets().map(str::to_owned).collect();
+        let (group, Pipes { stdin, stdout, stderr }) = match Group::start(launch).await {
+            Ok(started) => started,
+            Err(error) => {
+                let program = &child.settings.program.recipe.executable;
+                tracing::warn!("endpoint {endpoint}: {program} cannot be started: {error}");
+                pool.last_failure.send_replace(Some(format!("cannot be started: {error}")));
+                METRICS.process_exits.with_label_values(&[endpoint, "not_started"]).inc();
+                return child.end(ExitReason::Failed(ProcessError::CannotStart));
+            }
+        };
+        METRICS.process_starts.with_label_values(&[endpoint]).inc();
+        METRICS.processes.with_label_values(&[endpoint]).inc();
+        let label = format!("endpoint {endpoint}: process {}", group.id());
+        if may_log() {
+            tracing::info!("{label} has started, for {}", child.owner.name());
+        }
+
+        let log = Arc::new(StderrLog::new(label.clone(), secrets.iter().map(String::as_str)));
+        let mut stderr = tokio::spawn(log.clone().read(stderr));
+        let mut stdout = tokio::spawn(self.clone().read(LineReader::new(stdout, child.allowance.clone()), log.clone()));
+        let reason = tokio::select! {
+            biased;
+            reason = child.ended.wait() => reason.clone(),
+            _ = exiting.wait_for(|exiting| *exiting) => ExitReason::Shutdown,
+            error = self.open(&hello) => ExitReason::Failed(error),
+            () = child.stdin.feed(stdin) => ExitReason::Failed(ProcessError::Exited),
+            error = &mut stdout => ExitReason::Failed(error.unwrap_or(ProcessError::Exited)),
+            () = async { group.exited().await; sleep(LAST_OUTPUT).await } => ExitReason::Failed(ProcessError::Exited),
+        };
+        if matches!(reason, ExitReason::Failed(_)) && !child.opened.initialized() {
+            child.eras.lock().note_failed_opening(child.started_for);
+        }
+        pool.last_failure.send_replace(None);
+        child.end(reason.clone());
+        child.stdin.close();
+
+        if let ExitReason::Failed(error) = &reason {
+            let (status, _) = tokio::join!(timeout(LAST_OUTPUT, group.exited()), timeout(LAST_OUTPUT, &mut stderr));
+            let cause = match (error, status) {
+                (ProcessError::Exited, Ok(status)) => format!("has exited ({status})"),
+                (ProcessError::Exited, Err(_)) => "has closed its stdout, and is ended".to_owned(),
+                (error, _) => format!("is ended, since it {error}"),
+            };
+            let report = format!("{cause}; {}", log.tail());
+            tracing::warn!("{label} {report}");
+            pool.last_failure.send_replace(Some(report));
+        }
+        let status = group.stop().await.map_or("it is stuck in the kernel".to_owned(), |status| status.to_string());
+        stdout.abort();
+        stderr.abort();
+        METRICS.processes.with_label_values(&[endpoint]).dec();
+        METRICS.process_exits.with_label_values(&[endpoint, reason.label()]).inc();
+        if may_log() {
+            tracing::info!("{label} is gone ({}; {status})", reason.label());
+        }
+    }
+
+    fn launch(&self) -> Launch {
+        let Child { settings, owner, identity, credential, .. } = &*self.child;
+        let (recipe, identity) = (settings.program.recipe.clone(), identity.clone());
+        Launch { recipe, user: owner.name(), identity, credential: credential.clone() }
+    }
+
+    /// Does the first exchange. It returns only if that fails.
+    async fn open(&self, hello: &ClientHello) -> ProcessError {
+        let limit = self.child.settings.timeout;
+        let opening = Box::pin(opening::open(&self.child, hello));
+        match timeout(limit, opening).await.unwrap_or(Err(ProcessError::Timeout(limit))) {
+            Ok(answer) => {
+                let _ = self.child.opened.set(Ok(answer));
+                self.child.usage.lock().last = Instant::now();
+                pending().await
+            }
+            Err(error) => error,
+        }
+    }
+
+    /// Routes each line of stdout, until there is no more.
+    async fn read(self, mut lines: LineReader<tokio::net::unix::pipe::Receiver>, log: Arc<StderrLog>) -> ProcessError {
+        let mut waste = 0;
+        loop {
+            let line = match lines.next(self.pool.settings().max_line).await {
+                Ok(line) => line,
+                Err(error) => return error,
+            };
+            let size = line.text.len();
+            let (parsed, line) =
+                self.child.allowance.compute(size, move || (ServerMessage::read(&line.text), line)).await;
+            if matches!(parsed, ServerMessage::Invalid) {
+                log.invalid_output(&line.text);
+            }
+            if parsed.is_change_of_tools() {
+                self.pool.tools_changed.send_replace(());
+            }
+            let is_delivered = self.child.router.lock().receive(parsed, line);
+            waste += if is_delivered { 0 } else { size.max(WASTE_OF_A_LINE) };
+            if waste >= MAX_WASTE {
+                sleep(Duration::from_millis(5 * (std::mem::take(&mut waste) / MAX_WASTE).min(20) as u64)).await;
+            }
+            consume_budget().await;
+        }
+    }
+}
