@@ -153,6 +153,14 @@ pub fn check_stateless(call: &Call, message: &Message) -> Result<(), RpcError> {
         let why = format!("`_meta` must hold {} and {}", mcp::META_REVISION, mcp::META_CAPABILITIES);
         return Err(RpcError::new(StatusCode::BAD_REQUEST, rpc::INVALID_PARAMS, &why));
     }
+    // A balancer may route by it, to the replica that has the task.
+    if message.method == Method::Task
+        && let Some(task) = params.get("taskId")
+        && !call.headers().get(header::NAME).is_some_and(|name| header::mirrors(name, task))
+    {
+        let why = "The Mcp-Name header must be present and match `taskId`";
+        return Err(RpcError::new(StatusCode::BAD_REQUEST, rpc::HEADER_MISMATCH, why));
+    }
     Ok(())
 }
 

@@ -10,7 +10,7 @@ use serde_json::Value;
 use tokio::io::{AsyncRead, ReadBuf};
 
 use crate::backends::stdio::ProcessError;
-use crate::backends::stdio::wire::{LineReader, Notification, Response, ServerMessage, Span, splice};
+use crate::backends::stdio::wire::{LineReader, Notification, Outline, Output, Response, ServerMessage, Span, splice};
 use crate::base::budget::Allowance;
 use crate::protocol::mcp::json::Unambiguous;
 
@@ -25,29 +25,34 @@ const ENDED: &str = "/result/_meta/io.modelcontextprotocol~1subscriptionId";
 pub fn child(input: &[u8]) {
     let Some((size, stdout)) = input.split_first() else { return };
     let mut lines = LineReader::new(Pipe(stdout.chunks(usize::from(*size) + 1)), Allowance::unlimited());
-    let mut next = || lines.next(LIMIT).now_or_never().expect("nothing has to wait").map(|line| line.text);
+    let mut next = || lines.next(LIMIT).now_or_never().expect("nothing has to wait");
     for written in stdout.split_inclusive(|byte| *byte == b'\n') {
         let written = written.strip_suffix(b"\n").unwrap_or(written);
-        if written.len() > LIMIT {
-            return assert_eq!(next(), Err(ProcessError::LineTooLong(LIMIT)));
+        match next().expect("a line") {
+            Output::Skipped(outline, _) => {
+                assert!(written.len() > LIMIT);
+                assert_eq!(outline.into_line().text, Outline::of(written).into_line().text);
+            }
+            Output::Line(line) => {
+                assert_eq!(line.text, String::from_utf8_lossy(written).replace('\r', " "));
+                replace_ids(&line.text);
+            }
         }
-        let line = next().expect("a line");
-        assert_eq!(line, String::from_utf8_lossy(written).replace('\r', " "));
-        replace_ids(&line);
     }
-    assert_eq!(next(), Err(ProcessError::Exited));
+    assert_eq!(next().err(), Some(ProcessError::Exited));
 }
 
 /// A full JSON parse must find each new id where it belongs.
 fn replace_ids(line: &str) {
     let only = |pointer, span| [(pointer, Some(span)), ("", None)];
     let places: [(&str, Option<Span>); 2] = match ServerMessage::read(line) {
+        ServerMessage::Response(Response { id, .. }) if id.is_empty() => return,
         ServerMessage::Response(Response { id, subscription, .. }) => [("/id", Some(id)), (ENDED, subscription)],
         ServerMessage::Request { id, .. } => only("/id", id),
         ServerMessage::Notification(Notification::Progress { token }) if !token.is_empty() => only(TOKEN, token),
-        ServerMessage::Notification(Notification::Subscribed { id }) => only(SUBSCRIBED, id),
+        ServerMessage::Notification(Notification::Subscribed { id, .. }) => only(SUBSCRIBED, id),
         ServerMessage::Notification(Notification::Cancelled { id }) => only(REQUEST, id),
-        ServerMessage::Notification(_) | ServerMessage::Invalid => return,
+        ServerMessage::Notification(_) | ServerMessage::Orphan | ServerMessage::Invalid => return,
     };
     let mut changed = line.to_owned();
     splice(&mut changed, places.clone().map(|(_, span)| (span, "\"new\"")));

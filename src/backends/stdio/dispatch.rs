@@ -9,7 +9,7 @@ use serde_json::json;
 use tokio::time::{Instant, timeout, timeout_at};
 
 use super::ProcessError;
-use super::process::{Child, ChildSpec, Exchange, Owner, Pool, check_liveness, send_detached};
+use super::process::{Child, ChildGuard, ChildSpec, Exchange, Owner, Pool, check_liveness, send_detached};
 use super::reply::{self, SessionStream};
 use super::routing::{Capabilities, Client, Delivery, LogLevel, ReplyQueue, SessionId, Tenancy};
 use super::wire::{ClientMessage, Line, splice};
@@ -43,10 +43,10 @@ impl Dispatch<'_> {
     /// A GET starts no process, and keeps none alive.
     pub fn open_stream(&self) -> Result<Reply, BackendError> {
         let (client, queue) = (self.client, ReplyQueue::new(self.allowance.clone(), true));
-        let opened = self.pool.with_sessions(self.spec.owner, |sessions| {
-            sessions.lock().open_stream(client, queue.clone()).map(|()| sessions.clone())
-        });
-        let sessions = opened?.or(Err(BackendError::Crowded))?;
+        let sessions = self.pool.with_sessions(self.spec.owner, |sessions| {
+            sessions.lock().open_stream(client, queue.clone());
+            sessions.clone()
+        })?;
         for child in self.pool.running(self.spec.owner) {
             child.router.lock().route_server_requests();
         }
@@ -80,15 +80,17 @@ impl Dispatch<'_> {
         {
             return Ok(self.pool.check_era(&self.spec).err().unwrap_or(incomplete).reply(call.id()));
         }
-        let opens_session = (message.method, era) == (Method::Initialize, Era::Handshake);
-        let capabilities = match opens_session {
-            true => Capabilities::read(first.get(&first.capabilities).unwrap_or("{}")),
-            false => self.client.capabilities(),
-        };
-        let spec = ChildSpec { capabilities, first: Some(first), ..self.spec };
+        let new_session = ((message.method, era) == (Method::Initialize, Era::Handshake)).then(|| {
+            let capabilities = Capabilities::read(first.get(&first.capabilities).unwrap_or("{}"));
+            SessionId::new(capabilities, &call.params(message).string("protocolVersion").unwrap_or_default())
+        });
+        let mut spec = ChildSpec { first: Some(first), ..self.spec };
+        if let Some(session) = new_session {
+            spec = spec.for_session(session);
+        }
         let limit = spec.settings.timeout;
         let deadline = Instant::now() + limit;
-        let child = match self.pool.ready(&spec) {
+        let child = match self.child_with_task(message, first).or_else(|| self.pool.ready(&spec)) {
             Some(child) => child,
             None => match Box::pin(timeout_at(deadline, self.pool.acquire(&spec))).await {
                 Ok(Ok(Ok(child))) => child,
@@ -97,8 +99,11 @@ impl Dispatch<'_> {
                 Err(_) => return Err(ProcessError::Timeout(limit).into()),
             },
         };
-        if opens_session {
-            return self.open_session(&child, message, SessionId::new(capabilities));
+        if let Some(session) = new_session {
+            if child.tenancy == Tenancy::SingleUser {
+                child.sessions.lock().note_extensions(first.get(&first.capabilities).unwrap_or_default());
+            }
+            return self.open_session(&child, message, session);
         }
         // The official SDK checks each request's revision over HTTP, but on stdio only the first, which was Doorward's.
         if let Some(hello) = child.hello().filter(|_| era == Era::Stateless)
@@ -112,9 +117,23 @@ impl Dispatch<'_> {
             tokio::spawn(check_liveness(Arc::clone(&child), limit));
             return Err(ProcessError::Timeout(limit).into());
         };
+        if child.tenancy == Tenancy::Shared
+            && message.method == Method::CallTool
+            && matches!(first.last(), Some(Delivery::Response { .. }))
+        {
+            child.note_success(self.client.account);
+        }
         // A stream that only listens keeps no process alive.
         let child = Some(child).filter(|_| !message.method.listens());
         reply::of_exchange(call, first, exchange, child, self.allowance).await
+    }
+
+    /// The process in which the caller has started the task that `request` names, whichever takes new calls.
+    fn child_with_task(&self, message: &Message, request: &ClientMessage) -> Option<ChildGuard> {
+        let task = request.tasks.first().filter(|_| matches!(message.method, Method::Task | Method::Listen))?;
+        let child =
+            self.children().into_iter().find(|child| child.router.lock().owns_task(self.client.account, task))?;
+        Some(ChildGuard::new(&child, true))
     }
 
     /// Answers `initialize` with what the child said to Doorward's.
@@ -163,13 +182,15 @@ impl Dispatch<'_> {
         let (client, is_shared) = (self.client, child.tenancy == Tenancy::Shared);
         let subject = copy.get(&copy.subject).and_then(json::string).unwrap_or_default().into_owned();
         let uri = message.targets.first().map_or("", Target::name);
+        let names_foreign_task = || {
+            let is_own = |task| child.router.lock().owns_task(client.account, task);
+            !copy.tasks.iter().all(is_own) || message.method == Method::Task && copy.tasks.is_empty()
+        };
         Ok(match (message.method, self.spec.era) {
             (Method::Task, _) if is_shared && message.method_name() == "tasks/list" => {
                 Action::Refuse(rpc::METHOD_NOT_FOUND, "A shared process's tasks are not listed")
             }
-            (Method::Task, _) if is_shared && !child.router.lock().owns_task(client.account, &subject) => {
-                Action::Refuse(rpc::INVALID_PARAMS, "Task not found")
-            }
+            _ if is_shared && names_foreign_task() => Action::Refuse(rpc::INVALID_PARAMS, "Task not found"),
             (Method::Listen, Era::Handshake) => Action::Refuse(rpc::METHOD_NOT_FOUND, "Method not found"),
             (Method::SetLogLevel, Era::Handshake) => match LogLevel::parse(&subject) {
                 None => Action::Refuse(rpc::INVALID_PARAMS, "Invalid log level"),
@@ -177,7 +198,7 @@ impl Dispatch<'_> {
                 Some(_) if is_shared => Action::AnswerEmpty,
                 Some(level) => {
                     let mut sessions = child.sessions.lock();
-                    sessions.set_level(client, level, self.allowance)?;
+                    sessions.set_level(client, level, self.allowance);
                     copy.set_subject(&json::quote(sessions.lowest_level().unwrap_or(level).name()));
                     SEND
                 }

@@ -101,7 +101,9 @@ impl Host {
         };
         let account = permit.caller().identity().map_or(Account::Anonymous, |identity| Account::User(identity.user));
         let credential = credential.filter(|_| identity.is_some());
-        let spec = ChildSpec { identity, credential, ..ChildSpec::new(&self.settings, owner, era) };
+        let spec =
+            ChildSpec { caller: Some(account), identity, credential, ..ChildSpec::new(&self.settings, owner, era) };
+        let spec = session.map_or(spec, |session| spec.for_session(session));
         let dispatch = Dispatch { pool: &self.pool, call, spec, client: Client { account, session }, allowance };
         match (call.method(), session) {
             (Some(Method::OpenStream | Method::ResumeStream), Some(_)) => dispatch.open_stream(),

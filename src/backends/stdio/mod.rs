@@ -22,7 +22,7 @@ pub use os::warden::{self, kill_all};
 pub use process::{Program, Recipe, Sharing, USER_PLACEHOLDER, end_all};
 
 use super::BackendError;
-use crate::base::budget::NoRoom;
+
 use crate::base::net::NetError;
 
 /// Why a process is gone. `Display` completes "it ...", names no path and quotes nothing of the child's.
@@ -34,19 +34,17 @@ pub enum ProcessError {
     Exited,
     #[error("was ended ({0})")]
     Ended(&'static str),
-    #[error("wrote a line of more than {0} bytes, which is server.max_response_size")]
-    LineTooLong(usize),
-    /// The line is not read, so it is not known whose reply it was.
-    #[error("was ended with several calls running, since it wrote a line over server.max_response_size")]
-    SomeLineTooLong,
+    #[error("wrote a line without end, far over the {0} bytes of server.max_response_size")]
+    EndlessLine(usize),
+    /// It is not known whose reply the line was.
+    #[error("was ended with several calls running, since it wrote a line without end")]
+    SomeEndlessLine,
     #[error("did not answer within {}, which is upstream.timeout", humantime::format_duration(*.0))]
     Timeout(Duration),
     #[error("answered `{method}` with the JSON-RPC error {code}")]
     Refused { method: &'static str, code: i32 },
     #[error("does not speak MCP: {0}")]
     Garbage(&'static str),
-    #[error("wrote a line for which {0}")]
-    NoRoom(#[from] NoRoom),
 }
 
 /// What can befall any backend is reported as it is for any backend.
@@ -54,8 +52,8 @@ impl From<ProcessError> for BackendError {
     fn from(error: ProcessError) -> Self {
         match error {
             ProcessError::Timeout(limit) => NetError::Timeout(limit).into(),
-            ProcessError::LineTooLong(limit) => NetError::TooLarge(limit).into(),
-            ProcessError::NoRoom(no_room) => no_room.into(),
+            ProcessError::EndlessLine(limit) => NetError::TooLarge(limit).into(),
+
             error => Self::Program(error),
         }
     }

@@ -92,3 +92,22 @@ async fn one_callers_long_line_is_not_blamed_on_another() {
     assert!(refused.status == 502 && refused.text.contains("several calls"), "{refused:?}");
     assert_eq!(rig.gateway.audited(|line| line["tool"] == "hold").await["reason"], "process_failed");
 }
+
+#[tokio::test]
+async fn a_response_that_is_not_json_or_names_no_request_fails_its_call_before_the_timeout() {
+    for mode in ["per-user", "shared"] {
+        let rig = Rig::start(&[], &format!("{UNLISTED}upstream.process = '{mode}'\nupstream.timeout = '20s'")).await;
+        let alice = rig.user("alice");
+        for text in [
+            r#"{"jsonrpc":"2.0","result":{"mean":NaN},"id":@ID@}"#,
+            r#"{"jsonrpc":"2.0","id":null,"error":{"code":-32700,"message":"Parse error"}}"#,
+            r#"{"jsonrpc":"2.0","id":@ID@,"result":{"text":"cut"#,
+        ] {
+            assert_eq!(alice.call("print", json!({ "text": text })).send().await.status, 502, "{text}");
+        }
+        alice
+            .run("print", json!({ "text": r#"{"jsonrpc":"2.0","method":"x","params":{"a":NaN}}"#, "answers": true }))
+            .await;
+        assert_eq!(rig.journal("start").len(), 1);
+    }
+}

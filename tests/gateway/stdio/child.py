@@ -17,6 +17,7 @@ JOURNAL, QUIRKS = sys.argv[1], sys.argv[2:]
 REVISION = "io.modelcontextprotocol/protocolVersion"
 SUBSCRIPTION = "io.modelcontextprotocol/subscriptionId"
 NAMES = ["echo", "who", "hold", "release", "ask", "say", "crash", "big", "endless", "deaf", "flood", "read", "task"]
+NAMES += ["print", "progress"]
 TOOLS = [
     *({"name": name, "inputSchema": {"type": "object"}} for name in NAMES),
     {"name": "admin", "inputSchema": {"type": "object"}, "securitySchemes": [{"type": "oauth2", "scopes": ["admin"]}]},
@@ -27,6 +28,7 @@ writing = threading.Lock()
 held: list[Json] = []
 asking: dict[int, Json] = {}
 listens: list[Json] = []
+tasks: list[Json] = []
 hello: Json = {}
 era = ""
 
@@ -99,10 +101,11 @@ def call(request: Json, line: str) -> Json | None:
             asking[number] = request
             send(id=number, method=arguments["method"], params={"message": arguments.get("tag")})
         case "say":
+            params = arguments.get("params", {})
             for listen in listens:
-                send(method=arguments["method"], params={"_meta": {SUBSCRIPTION: listen["id"]}})
+                send(method=arguments["method"], params={**params, "_meta": {SUBSCRIPTION: listen["id"]}})
             if not listens:
-                send(method=arguments["method"], params=arguments.get("params", {}))
+                send(method=arguments["method"], params=params)
             return {}
         case "crash":
             report(request)
@@ -123,7 +126,15 @@ def call(request: Json, line: str) -> Json | None:
         case "read":
             return {"text": read(arguments["path"])}
         case "task":
-            return {"task": {"taskId": arguments["tag"]}}
+            tasks.append(request)
+            return {"task": {"taskId": arguments["tag"], "status": "working", "ttl": arguments.get("ttl")}}
+        case "progress":
+            for task in tasks:
+                report(task)
+            return {}
+        case "print":
+            write(arguments["text"].replace("@ID@", json.dumps(request["id"])).replace("@PAD@", "x" * 2**21) + "\n")
+            return {} if arguments.get("answers") else None
         case _:
             return {}
     return None
@@ -147,13 +158,17 @@ def opens(request: Json) -> bool:
 
 
 def serve(request: Json, line: str) -> Json | None:
+    global era
     match request["method"]:
-        case "initialize" if hello or "refuses" in QUIRKS:
+        case "initialize" if hello or "refuses" in QUIRKS or request["params"]["clientInfo"]["name"] == "unwelcome":
             refuse(request, -32600)
+            era = ""
         case "initialize":
             hello.update(request["params"])
             about = {"name": "child", "version": "1"}
             return {"protocolVersion": "2025-11-25", "capabilities": {"tools": {}}, "serverInfo": about}
+        case "server/discover" if "newest" in QUIRKS:
+            refuse(request, -32022, data={"supported": ["2030-01-01"]})
         case "server/discover":
             newer = ["2030-01-01"] if "newer" in QUIRKS else []
             return {"supportedVersions": ["2026-07-28", *newer], "capabilities": {"tools": {}}}
@@ -169,8 +184,10 @@ def serve(request: Json, line: str) -> Json | None:
         case "subscriptions/listen":
             listens.append(request)
             send(method="notifications/subscriptions/acknowledged", params={"_meta": {SUBSCRIPTION: request["id"]}})
-        case "ping" | "logging/setLevel" | "resources/subscribe" | "resources/unsubscribe" | "tasks/get":
+        case "ping" | "logging/setLevel" | "resources/subscribe" | "resources/unsubscribe":
             return {}
+        case "tasks/get" | "tasks/cancel":
+            return {"pid": os.getpid()}
         case _:
             refuse(request, -32601)
     return None

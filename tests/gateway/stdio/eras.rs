@@ -128,3 +128,50 @@ async fn a_mirrored_argument_must_match_its_header() {
     request.header("mcp-param-region", "eu").send().await.result();
     assert_eq!(rig.calls("mirror").len(), 1);
 }
+
+#[tokio::test]
+async fn a_listen_outlasts_its_process_and_the_next_one_is_told_of_it() {
+    let rig = Rig::start(&["stateless"], &format!("{UNLISTED}upstream.idle_timeout = '1s'")).await;
+    let alice = rig.user("alice");
+    let filter = json!({ "notifications": { "promptsListChanged": true } });
+    let mut stream = Events::open(alice.stateless("subscriptions/listen", filter.clone())).await;
+    assert_eq!(stream.next().await["method"], "notifications/subscriptions/acknowledged");
+    super::rig::ends(&rig.journal("start")[0]["pid"]).await;
+    let say = || alice.stateless("tools/call", tool("say", json!({ "method": "notifications/prompts/list_changed" })));
+    for _ in ["after idling", "after a crash"] {
+        say().send().await.result();
+        let notice = stream.next().await;
+        assert_eq!(
+            (&notice["method"], &notice["params"]["_meta"][SUBSCRIPTION]),
+            (&json!("notifications/prompts/list_changed"), &json!(1))
+        );
+        alice.stateless("tools/call", tool("crash", json!({}))).send().await;
+    }
+    assert_eq!(rig.got("subscriptions/listen")[2]["params"]["notifications"], filter["notifications"]);
+}
+
+#[tokio::test]
+async fn a_child_that_refuses_the_probes_revision_is_not_taken_for_an_older_one() {
+    let rig = Rig::start(&["stateless", "newest"], UNLISTED).await;
+    let refused = rig.user("alice").stateless("tools/list", json!({})).send().await;
+    let error = &refused.json()["error"];
+    assert_eq!(
+        (refused.status, &error["code"], &error["data"]["supported"]),
+        (400, &json!(-32022), &json!(["2030-01-01"]))
+    );
+    assert!(rig.got("initialize").is_empty());
+}
+
+#[tokio::test]
+async fn a_client_of_2025_03_26_gets_a_process_that_is_told_that_revision() {
+    let rig = Rig::start(&[], UNLISTED).await;
+    let newer = rig.user("alice").connect(json!({})).await;
+    let mut hello = initialize();
+    hello["params"]["protocolVersion"] = json!("2025-03-26");
+    let reply = rig.user("alice").post(hello).send().await;
+    let older = rig.user("alice").header("mcp-session-id", reply.header("mcp-session-id").unwrap());
+    for (client, revision) in [(&older, "2025-03-26"), (&newer, "2025-11-25")].repeat(2) {
+        assert_eq!(client.run("who", json!({})).await["hello"]["protocolVersion"], revision);
+    }
+    assert_eq!(rig.journal("start").len(), 2);
+}

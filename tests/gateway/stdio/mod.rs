@@ -10,3 +10,5 @@ mod listing;
 mod privacy;
 mod protocol;
 mod rig;
+mod sharing;
+mod tasks;

@@ -146,7 +146,9 @@ async fn a_process_of_strangers_is_told_nothing_of_them_and_reaches_none_of_them
         let rig = Rig::start(&[], endpoint).await;
         let client = user.map_or(rig.anonymous(), |user| rig.user(user)).connect(json!({ "elicitation": {} })).await;
         let who = client.run("who", json!({})).await;
-        assert_eq!((&who["hello"]["capabilities"], &who["env"]["DOORWARD_SUBJECT"]), (&json!({}), &Value::Null));
+        let widgets =
+            json!({ "extensions": { "io.modelcontextprotocol/ui": { "mimeTypes": ["text/html;profile=mcp-app"] } } });
+        assert_eq!((&who["hello"]["capabilities"], &who["env"]["DOORWARD_SUBJECT"]), (&widgets, &Value::Null));
         assert_eq!(client.run("ask", json!({ "method": ASK })).await["answer"]["error"]["code"], -32601);
         for method in ["notifications/message", "notifications/other"] {
             assert!(client.say(method, json!({ "level": "error" })).await.is_empty());
@@ -261,4 +263,17 @@ async fn roots_that_name_a_folder_on_this_machine_do_not_reach_the_child() {
     let again = json!({ "name": "mirror", "inputResponses": { "where": { "roots": roots } } });
     rig.user("alice").stateless("tools/call", again).send().await.result();
     assert_eq!(rig.calls("mirror")[0]["params"]["inputResponses"], json!({ "where": { "roots": [remote] } }));
+}
+
+#[tokio::test]
+async fn roots_are_filtered_in_a_call_that_a_rule_has_made_wider_than_a_client_may_send() {
+    let rig = Rig::start(&["stateless"], &format!("{UNLISTED}tools.who.set_arguments = {{ limit = 5 }}")).await;
+    let remote = json!({ "uri": "file:///on/the/client" });
+    let mut params =
+        json!({ "name": "who", "inputResponses": { "where": { "roots": [{ "uri": "file:///" }, remote] } } });
+    // With `_meta`, these make the 256 that are allowed. The rule adds `arguments`.
+    (0..253).for_each(|number| params[format!("p{number}")] = json!(0));
+    rig.user("alice").stateless("tools/call", params).send().await.result();
+    let sent = rig.calls("who")[0]["params"].take();
+    assert_eq!((sent.as_object().unwrap().len(), &sent["inputResponses"]["where"]["roots"]), (257, &json!([remote])));
 }

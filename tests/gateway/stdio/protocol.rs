@@ -232,3 +232,36 @@ async fn a_child_finds_its_parent_span_in_meta() {
     let parent = rig.calls("who")[0]["params"]["_meta"]["traceparent"].as_str().unwrap().to_owned();
     assert!(parent.starts_with(TRACE) && parent != clients, "{parent}");
 }
+
+#[tokio::test]
+async fn a_session_without_a_stream_keeps_its_level_subscriptions_and_extensions_while_it_has_no_process() {
+    let rig = Rig::start(&[], &format!("{UNLISTED}upstream.idle_timeout = '1s'")).await;
+    let capabilities = json!({ "extensions": { "com.example/x": { "depth": 2 } } });
+    let client = rig.user("alice").connect(capabilities.clone()).await;
+    client.request("logging/setLevel", json!({ "level": "notice" })).await.result();
+    client.request("resources/subscribe", json!({ "uri": "note://a" })).await.result();
+    let pid = client.pid().await;
+    rig.gateway.logged(&[&format!("process {pid} is gone (idle")]).await;
+    // The pool's housekeeping must leave the session alone.
+    tokio::time::sleep(std::time::Duration::from_millis(500)).await;
+    let who = client.run("who", json!({})).await;
+    assert_eq!(who["hello"]["capabilities"], capabilities);
+    let told = rig.journal("got").into_iter().filter(|entry| entry["pid"] == who["pid"]);
+    let told: Vec<_> = told.map(|mut entry| entry["message"]["params"].take()).collect();
+    assert!(told.contains(&json!({ "level": "notice" })) && told.contains(&json!({ "uri": "note://a" })), "{told:?}");
+}
+
+#[tokio::test]
+async fn the_successor_of_a_shared_process_is_told_of_every_subscription() {
+    let rig = Rig::start(&[], &format!("{UNLISTED}upstream.process = 'shared'")).await;
+    let client = rig.user("alice").connect(json!({})).await;
+    for batch in 0..15 {
+        let subscribe = |id| {
+            patched(rpc("resources/subscribe", json!({ "uri": format!("note://{batch}/{id}") })), json!({ "id": id }))
+        };
+        assert_eq!(client.post(Value::from_iter((0..100).map(subscribe))).send().await.status, 200);
+    }
+    client.post(call("crash")).send().await;
+    rig.user("bob").pid().await;
+    assert_eq!(rig.got("resources/subscribe").len(), 3000);
+}

@@ -145,6 +145,7 @@ impl Client {
             "io.modelcontextprotocol/protocolVersion": "2026-07-28",
             "io.modelcontextprotocol/clientCapabilities": {},
         });
+        let meta = patched(meta, params.get("_meta").cloned().unwrap_or(json!({})));
         let name = params["name"].as_str().map(str::to_owned);
         let request = self.post(rpc(method, patched(params, json!({ "_meta": meta }))));
         let request = request.header("mcp-protocol-version", "2026-07-28").header("mcp-method", method);

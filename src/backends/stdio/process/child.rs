@@ -1,5 +1,6 @@
 //! One process, as its callers see it.
 
+use std::collections::HashMap;
 use std::ops::Deref;
 use std::sync::Arc;
 use std::time::Duration;
@@ -15,7 +16,7 @@ use crate::backends::handshake::Era;
 use crate::backends::stdio::ProcessError;
 use crate::backends::stdio::routing::{Capabilities, Client, Router, Sessions, Tenancy};
 use crate::backends::stdio::wire::Stdin;
-use crate::base::budget::Allowance;
+use crate::base::budget::{Account, Allowance};
 use crate::base::sync::Locked;
 
 const FIRST_PAUSE: Duration = Duration::from_millis(100);
@@ -35,9 +36,10 @@ pub enum ExitReason {
     Failed(ProcessError),
 }
 
-/// How often one owner's processes have failed of late.
+/// How often one owner's processes have failed of late, and when last. A shared process that has
+/// failed under a call counts against the caller, and anything else against `None`.
 #[derive(Default)]
-pub struct Backoff(Option<(u32, Instant)>);
+pub struct Backoff(HashMap<Option<Account>, (u32, Instant)>);
 
 pub struct Child {
     /// Those that it was started under.
@@ -48,6 +50,8 @@ pub struct Child {
     pub capabilities: Capabilities,
     /// It may turn out to speak the other. The SDKs' servers keep to the era of their first message.
     pub started_for: Era,
+    /// The one that it is offered in a handshake.
+    pub revision: &'static str,
     /// Whom it was started for, if it is a user's.
     pub identity: Option<Arc<Identity>>,
     pub credential: Option<(String, String)>,
@@ -100,19 +104,21 @@ impl ExitReason {
 }
 
 impl Backoff {
-    /// How long the next start must still wait.
-    pub fn pause(&self) -> Duration {
-        let Some((failures, at)) = self.0 else { return Duration::ZERO };
-        FIRST_PAUSE.saturating_mul(1 << failures.min(16)).min(LONGEST_PAUSE).saturating_sub(at.elapsed())
+    /// How long `caller` must still wait, or with `None` the next start.
+    pub fn pause(&self, caller: Option<Account>) -> Duration {
+        let Some((failures, at)) = self.0.get(&caller) else { return Duration::ZERO };
+        FIRST_PAUSE.saturating_mul(1 << failures.min(&16)).min(LONGEST_PAUSE).saturating_sub(at.elapsed())
     }
 
-    pub fn is_clear(&self) -> bool {
-        self.0.is_none_or(|(_, at)| at.elapsed() >= FORGIVEN)
+    /// Forgets the failures of long ago. False if none is left.
+    pub fn sweep(&mut self) -> bool {
+        self.0.retain(|_, (_, at)| at.elapsed() < FORGIVEN);
+        !self.0.is_empty()
     }
 
-    fn note_failure(&mut self) {
-        let earlier = self.0.filter(|_| !self.is_clear()).map_or(0, |(failures, _)| failures + 1);
-        self.0 = Some((earlier, Instant::now()));
+    fn note_failure(&mut self, caller: Option<Account>) {
+        let failures = self.0.get(&caller).map_or(0, |(failures, _)| failures + 1);
+        self.0.insert(caller, (failures, Instant::now()));
     }
 }
 
@@ -134,7 +140,19 @@ impl Child {
     /// Nothing tells what a credential is good for, so a call runs only with the very one that its own
     /// token was traded for. Two tokens of one user may so have a process each.
     pub fn fits(&self, spec: &ChildSpec<'_>) -> bool {
-        self.settings.generation == spec.settings.generation && self.has_credential(spec.credential) && self.serves()
+        let spoken = || self.hello()?.offer.revisions.first().map(String::as_str);
+        // A program that is older than both revisions answers each alike.
+        let has_revision = self.revision == spec.revision
+            || spoken().is_some_and(|spoken| spoken < self.revision && spoken <= spec.revision);
+        self.settings.generation == spec.settings.generation
+            && has_revision
+            && self.has_credential(spec.credential)
+            && self.serves()
+    }
+
+    /// Notes that a tool call of `caller` has been answered, so earlier failures were likely another's doing.
+    pub fn note_success(&self, caller: Account) {
+        self.backoff.lock().0.remove(&Some(caller));
     }
 
     /// Whether new calls may go to it.
@@ -142,15 +160,10 @@ impl Child {
         !self.ended.initialized() && self.usage.lock().retired.is_none()
     }
 
-    /// Since when nobody has waited for it.
+    /// Since when no request has waited for it, if no call or task runs in it either.
     pub fn idle_since(&self) -> Option<Instant> {
-        let usage = self.usage.lock();
-        (usage.guards == 0).then_some(usage.last)
-    }
-
-    /// Whether no request waits for it and no call runs in it.
-    pub fn is_unused(&self) -> bool {
-        self.idle_since().is_some() && !self.router.lock().is_working()
+        let last = Some(self.usage.lock()).filter(|usage| usage.guards == 0).map(|usage| usage.last);
+        last.filter(|_| !self.router.lock().is_working())
     }
 
     /// Two sessions that call in the same instant take turns. Most servers that ask their client
@@ -165,7 +178,7 @@ impl Child {
     /// Sends it no new calls, and ends it when its running calls have.
     pub fn retire(&self, reason: ExitReason) {
         self.usage.lock().retired.get_or_insert((Instant::now(), reason.clone()));
-        if self.is_unused() {
+        if self.idle_since().is_some() {
             self.end(reason);
         }
     }
@@ -180,7 +193,11 @@ impl Child {
             return;
         }
         if has_failed {
-            backoff.note_failure();
+            let suspects = self.router.lock().suspects();
+            match self.tenancy == Tenancy::Shared && !suspects.is_empty() {
+                true => suspects.into_iter().for_each(|caller| backoff.note_failure(Some(caller))),
+                false => backoff.note_failure(None),
+            }
         }
         drop(backoff);
         let _ = self.opened.set(Err(failure.clone()));
@@ -190,7 +207,7 @@ impl Child {
 
 impl ChildGuard {
     /// With `is_use`, the child's idle time starts anew when it is dropped.
-    pub(super) fn new(child: &Arc<Child>, is_use: bool) -> Self {
+    pub fn new(child: &Arc<Child>, is_use: bool) -> Self {
         child.usage.lock().guards += 1;
         Self { child: child.clone(), is_use }
     }

@@ -10,7 +10,7 @@ use super::child::{Child, ExitReason};
 use crate::backends::BackendError;
 use crate::backends::handshake::Era;
 use crate::backends::stdio::ProcessError;
-use crate::backends::stdio::routing::{Client, Delivery, PendingCall, ReplyQueue};
+use crate::backends::stdio::routing::{Client, Delivery, Listen, PendingCall, ReplyQueue};
 use crate::backends::stdio::wire::ClientMessage;
 use crate::base::budget::{Account, Stage};
 use crate::protocol::mcp::json::{self, Object};
@@ -26,6 +26,7 @@ pub struct Exchange {
     queue: Arc<ReplyQueue>,
     sent: Vec<u64>,
     outstanding: usize,
+    is_own: bool,
     /// Whether dropping it cancels its calls, as it does in the stateless revisions.
     pub cancels: bool,
 }
@@ -39,7 +40,7 @@ pub struct OwnResponse {
 
 impl Exchange {
     pub fn new(child: &Arc<Child>, client: Client, queue: Arc<ReplyQueue>, cancels: bool) -> Self {
-        Self { child: child.clone(), client, queue, sent: Vec::new(), outstanding: 0, cancels }
+        Self { child: child.clone(), client, queue, sent: Vec::new(), outstanding: 0, is_own: false, cancels }
     }
 
     /// Sends one request. `subscribes` is the resource whose subscription an error takes back.
@@ -51,16 +52,22 @@ impl Exchange {
     ) -> Result<(), BackendError> {
         let id = message.get(&message.id).unwrap_or("null").to_owned();
         let progress_token = message.get(&message.progress_token).map(str::to_owned);
-        let kept = id.len() + [&progress_token, &subscribes].into_iter().flatten().map(String::len).sum::<usize>();
+        let listen = (method == Method::Listen).then(|| message.text.clone());
+        let kept =
+            id.len() + [&progress_token, &subscribes, &listen].into_iter().flatten().map(String::len).sum::<usize>();
         let mut charge = self.queue.allowance.empty_charge();
         charge.try_resize(OVERHEAD + kept, Stage::Request).or(Err(BackendError::Crowded))?;
         let call = PendingCall {
             client: self.client,
+            is_own: self.is_own,
             method,
             id,
             progress_token,
             wants_logs: message.wants_logs,
             subscribes,
+            task: message.tasks.first().copied(),
+            ends_task: message.ends_task,
+            listen: listen.map(|request| Box::new(Listen { request, is_acknowledged: false, is_client_told: false })),
             queue: Some(self.queue.clone()),
             since: Instant::now(),
             _charge: charge,
@@ -95,6 +102,7 @@ impl Exchange {
         let nobody = Client { account: Account::Anonymous, session: None };
         let mut exchange = Self::new(child, nobody, ReplyQueue::new(child.allowance.clone(), false), true);
         let text = format!(r#"{{"jsonrpc":"2.0","id":0,"method":"{}","params":{params}}}"#, method.label());
+        exchange.is_own = true;
         exchange.send(method, ClientMessage::new(&text), None).map(|()| exchange)
     }
 }

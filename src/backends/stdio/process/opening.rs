@@ -10,7 +10,7 @@ use tokio::time::timeout;
 
 use super::child::Child;
 use super::exchange::{OwnResponse, discover, request, send_detached};
-use crate::backends::handshake::{Era, Offer, RpcError};
+use crate::backends::handshake::{self, Era, Offer, RpcError};
 use crate::backends::stdio::ProcessError;
 use crate::backends::stdio::wire::Line;
 use crate::protocol::mcp::json::{self, Object};
@@ -41,6 +41,13 @@ pub struct ServerHello {
 }
 
 impl Eras {
+    /// Takes over what `other` knows, unless it knows better.
+    pub fn learn_from(&mut self, other: &Self) {
+        if self.stateless.is_none() {
+            self.clone_from(other);
+        }
+    }
+
     /// Fails with what to tell a client whose era the program is known not to speak.
     pub fn check(&self, era: Era) -> Result<(), RpcError> {
         match (era, self.stateless, &self.refusal) {
@@ -73,6 +80,8 @@ pub async fn open(child: &Arc<Child>, hello: &ClientHello) -> Result<ServerHello
     if answer.era == Era::Handshake {
         child.stdin.send(Line::uncharged(r#"{"jsonrpc":"2.0","method":"notifications/initialized"}"#.to_owned()));
         restore_sessions(child);
+    } else {
+        child.router.lock().resume_listens();
     }
     Ok(answer)
 }
@@ -110,7 +119,7 @@ async fn shake_hands(child: &Arc<Child>, hello: &ClientHello) -> Result<ServerHe
     Ok(answer)
 }
 
-/// Offers the newest revision. A strict server refuses that and names its own, which is then offered.
+/// Offers the child's revision. A strict server refuses one that it lacks and names its own, which is then offered.
 async fn initialize(child: &Arc<Child>, hello: &ClientHello) -> Result<OwnResponse, ProcessError> {
     let ClientHello { capabilities, client_info } = hello;
     let offer = |revision: &str| {
@@ -119,11 +128,10 @@ async fn initialize(child: &Arc<Child>, hello: &ClientHello) -> Result<OwnRespon
             format!(r#"{{"protocolVersion":{revision},"capabilities":{capabilities},"clientInfo":{client_info}}}"#);
         request(child, Method::Initialize, &params)
     };
-    let [.., newest] = mcp::HANDSHAKE_REVISIONS;
-    let response = offer(newest).await?;
+    let response = offer(child.revision).await?;
     let error = error_of(&response).unwrap_or_default();
     let supported = error["data"]["supported"].as_array().into_iter().flatten().filter_map(Value::as_str);
-    match supported.filter(|revision| *revision < newest).max() {
+    match supported.filter(|revision| *revision != child.revision && !mcp::is_stateless(revision)).max() {
         Some(revision) => offer(revision).await,
         None => Ok(response),
     }
@@ -138,17 +146,20 @@ fn read_initialize(response: &OwnResponse) -> Result<ServerHello, ProcessError> 
     }
 }
 
-/// Some older servers answer any method with an empty result.
+/// Some older servers answer any method with an empty result. A newer one may refuse Doorward's
+/// revision or capabilities, with an error that only it would send.
 fn read_discovery(response: &OwnResponse) -> Result<ServerHello, ProcessError> {
     let message = Object::parse(&response.text).unwrap_or_default();
-    let result = message.object("result").unwrap_or_default();
-    let offer = Offer::of_revisions(result.get("supportedVersions").unwrap_or_default());
-    match response.error {
-        Some(code) => Err(ProcessError::Refused { method: "server/discover", code }),
-        None if offer.revisions.iter().any(|revision| mcp::is_stateless(revision)) => {
-            Ok(ServerHello { era: Era::Stateless, offer })
-        }
-        None => Err(ProcessError::Garbage("it answers `server/discover` with no stateless revision")),
+    let revisions = match response.error {
+        None => message.object("result").unwrap_or_default().get("supportedVersions").unwrap_or_default().to_owned(),
+        Some(rpc::UNSUPPORTED_REVISION) => error_of(response).unwrap_or_default()["data"]["supported"].to_string(),
+        Some(code) if handshake::is_stateless_error(code) => json!([mcp::STATELESS_REVISION]).to_string(),
+        Some(code) => return Err(ProcessError::Refused { method: "server/discover", code }),
+    };
+    let offer = Offer::of_revisions(&revisions);
+    match offer.revisions.iter().any(|revision| mcp::is_stateless(revision)) {
+        true => Ok(ServerHello { era: Era::Stateless, offer }),
+        false => Err(ProcessError::Garbage("it answers `server/discover` with no stateless revision")),
     }
 }
 

@@ -1,5 +1,6 @@
 //! Finds the process for a request, or starts it, within `max_processes`.
 
+use std::cmp::Reverse;
 use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::Duration;
@@ -10,7 +11,7 @@ use tokio::time::sleep;
 
 use super::child::{Child, ChildGuard, ExitReason};
 use super::opening::ClientHello;
-use super::settings::Settings;
+use super::settings::{Settings, Sharing};
 use super::slot::{ChildSpec, Owner, Slot};
 use super::supervisor::Supervisor;
 use crate::backends::handshake::RpcError;
@@ -23,6 +24,9 @@ use crate::base::telemetry::METRICS;
 const SWEEP_EVERY: Duration = Duration::from_millis(200);
 /// A caller waits out a back-off up to this long, and is told to come back after a longer one.
 const SHORT_PAUSE: Duration = Duration::from_secs(1);
+/// What the sessions of the owners without a process may hold together.
+const MAX_DORMANT_BYTES: usize = 16 << 20;
+const SLOT_OVERHEAD: usize = 4096;
 
 /// The processes of one endpoint. It outlasts reloads.
 pub struct Pool {
@@ -81,13 +85,19 @@ impl Pool {
     /// The process for `spec` if it is ready, which is the usual case and needs no waiting.
     pub fn ready(&self, spec: &ChildSpec<'_>) -> Option<ChildGuard> {
         let state = self.state.lock();
-        let child = state.slots.get(&spec.owner)?.find(spec).filter(|child| child.speaks(spec.era))?;
+        let child = state
+            .slots
+            .get(&spec.owner)
+            .filter(|slot| slot.pause_of_caller(spec).is_zero())?
+            .find(spec)
+            .filter(|child| child.speaks(spec.era))?;
         Some(ChildGuard::new(child, spec.is_use))
     }
 
     /// Fails if the program is known not to speak the era of `spec`.
     pub fn check_era(&self, spec: &ChildSpec<'_>) -> Result<(), RpcError> {
-        spec.settings.eras.lock().check(spec.era)
+        spec.settings.eras.lock().check(spec.era)?;
+        self.state.lock().slots.get(&spec.owner).map_or(Ok(()), |slot| slot.eras.lock().check(spec.era))
     }
 
     /// A process that is ready, or what to tell a client whose era the program lacks. The caller bounds the wait.
@@ -133,7 +143,10 @@ impl Pool {
 
     /// Changes `owner`'s sessions, whether or not they have a process.
     pub fn with_sessions<T>(&self, owner: Owner, change: impl FnOnce(&Arc<Locked<Sessions>>) -> T) -> Result<T, Busy> {
-        Ok(change(&self.state.lock().slot(owner)?.sessions))
+        let mut state = self.state.lock();
+        let slot = state.slot(owner)?;
+        slot.dormant = None;
+        Ok(change(&slot.sessions))
     }
 
     /// Makes `settings` the live ones. Processes that were made in another way end when their calls have.
@@ -155,10 +168,13 @@ impl Pool {
     pub(super) fn find_or_add(&self, spec: &ChildSpec<'_>) -> Result<Found, Busy> {
         let mut state = self.state.lock();
         let slot = state.slot(spec.owner)?;
-        if let Some(child) = slot.find(spec) {
-            return Ok(Found::Existing(ChildGuard::new(child, spec.is_use)));
+        let mut pause = slot.pause_of_caller(spec);
+        if pause.is_zero() {
+            if let Some(child) = slot.find(spec) {
+                return Ok(Found::Existing(ChildGuard::new(child, spec.is_use)));
+            }
+            pause = slot.pause_before(spec)?;
         }
-        let pause = slot.pause_before(spec)?;
         if !pause.is_zero() {
             return if pause <= SHORT_PAUSE { Ok(Found::Pause(pause)) } else { Err(Busy::BackingOff(pause)) };
         }
@@ -206,7 +222,17 @@ impl Pool {
     /// Ends what is due. False when there is nothing more to do, ever.
     fn sweep(&self) -> bool {
         let (settings, mut state) = (self.settings.load(), self.state.lock());
-        state.slots.retain(|_, slot| slot.sweep(&settings));
+        state.keep_listing_process();
+        let (is_closed, is_shared) = (state.closed, settings.program.recipe.sharing == Sharing::Shared);
+        state.slots.retain(|owner, slot| {
+            let is_kept = slot.sweep(&settings);
+            // No process will come for these.
+            if is_closed || is_shared != (*owner == Owner::Shared) {
+                slot.sessions.lock().end_listens();
+            }
+            is_kept
+        });
+        state.forget_dormant();
         !state.closed || state.slots.values().any(|slot| !slot.children.is_empty())
     }
 }
@@ -228,6 +254,29 @@ impl State {
             first.ok_or(Busy::Processes(limit))?.1.end(ExitReason::Evicted);
         }
         Ok(())
+    }
+
+    /// Doorward's own process is not idle while users' are in use, or they would all wait for its start.
+    fn keep_listing_process(&self) {
+        let in_use = self.alive().filter(|child| child.owner != Owner::Gateway);
+        let Some(last_use) = in_use.map(|child| child.usage.lock().last).max() else { return };
+        for child in self.slots.get(&Owner::Gateway).into_iter().flat_map(Slot::alive) {
+            let mut usage = child.usage.lock();
+            usage.last = usage.last.max(last_use);
+        }
+    }
+
+    /// Keeps the dormant slots within their bound. The largest goes first, so that one user cannot push out the others.
+    fn forget_dormant(&mut self) {
+        loop {
+            let dormant = || self.slots.iter().filter_map(|(owner, slot)| Some((*owner, slot.dormant?)));
+            let is_over = dormant().map(|(_, (_, weight))| SLOT_OVERHEAD + weight).sum::<usize>() > MAX_DORMANT_BYTES;
+            let first = dormant()
+                .filter(|_| is_over)
+                .min_by_key(|(_, (since, weight))| (Reverse(weight / SLOT_OVERHEAD), *since));
+            let Some((owner, _)) = first else { return };
+            self.slots.remove(&owner);
+        }
     }
 
     fn take_place(&mut self, owner: Owner, limit: usize) -> bool {

@@ -7,12 +7,12 @@ use tokio::sync::SetOnce;
 use tokio::time::Instant;
 
 use super::child::{Backoff, Child, ExitReason, Usage};
-use super::opening::ClientHello;
+use super::opening::{ClientHello, Eras};
 use super::settings::{Revocation, Settings};
 use crate::auth::identity::Identity;
 use crate::backends::Busy;
 use crate::backends::handshake::Era;
-use crate::backends::stdio::routing::{Capabilities, Router, Sessions, Tenancy};
+use crate::backends::stdio::routing::{Capabilities, REVISIONS, Router, SessionId, Sessions, Tenancy};
 use crate::backends::stdio::wire::{ClientMessage, Stdin};
 use crate::base::budget::{Account, Allowance};
 use crate::base::clock;
@@ -24,6 +24,8 @@ use crate::protocol::mcp::{self, json::Object};
 const MAX_HELLO: usize = 8 * 1024;
 /// Processes that have been replaced stay until their calls end, and one caller must not fill the pool so.
 const MAX_PER_OWNER: usize = 4;
+/// How long sessions are remembered after their last process.
+const MAX_DORMANCY: Duration = Duration::from_secs(24 * 3600);
 
 /// Whose a process is.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
@@ -44,6 +46,10 @@ pub struct ChildSpec<'a> {
     pub settings: &'a Arc<Settings>,
     pub owner: Owner,
     pub era: Era,
+    /// The one that a new process is offered in a handshake.
+    pub revision: &'static str,
+    /// Who asks, unless Doorward does.
+    pub caller: Option<Account>,
     /// Set if the owner is a user.
     pub identity: Option<&'a Arc<Identity>>,
     /// The name and value of a variable for the user's own process.
@@ -61,6 +67,10 @@ pub struct Slot {
     pub children: Vec<Arc<Child>>,
     pub sessions: Arc<Locked<Sessions>>,
     backoff: Arc<Locked<Backoff>>,
+    /// What a user's processes have shown. It holds for that user alone, whose client or files may be the cause.
+    pub eras: Arc<Locked<Eras>>,
+    /// Since when it has had no process and no listener, and its weight then.
+    pub dormant: Option<(Instant, usize)>,
     /// The union of those of the owner's clients so far.
     capabilities: Capabilities,
     /// Whether the last process was started with a credential.
@@ -91,8 +101,24 @@ impl Owner {
 impl<'a> ChildSpec<'a> {
     /// Any process of `owner` in `era` that has no credential.
     pub fn new(settings: &'a Arc<Settings>, owner: Owner, era: Era) -> Self {
-        let (identity, credential, capabilities, first) = Default::default();
-        Self { settings, owner, era, identity, credential, capabilities, first, is_use: true }
+        let (caller, identity, credential, capabilities, first) = Default::default();
+        Self {
+            settings,
+            owner,
+            era,
+            revision: REVISIONS[0],
+            caller,
+            identity,
+            credential,
+            capabilities,
+            first,
+            is_use: true,
+        }
+    }
+
+    /// Narrows it to a process that suits the client of `session`.
+    pub fn for_session(self, session: SessionId) -> Self {
+        Self { capabilities: session.capabilities, revision: session.revision(), ..self }
     }
 
     /// Whether `child` has a credential that will not be asked for again: the token that it was traded
@@ -117,7 +143,7 @@ impl Slot {
                 && !child.capabilities.covers(spec.capabilities)
                 && child.fits(spec)
                 && child.speaks(Era::Handshake)
-                && child.is_unused();
+                && child.idle_since().is_some();
             if spec.outdates(child) || lacks_capabilities {
                 child.retire(ExitReason::Replaced);
             }
@@ -129,14 +155,20 @@ impl Slot {
     /// Makes room among the owner's own processes, and says how long a new one must wait for its start.
     pub fn pause_before(&mut self, spec: &ChildSpec<'_>) -> Result<Duration, Busy> {
         if self.alive().count() >= MAX_PER_OWNER {
-            let longest = self.alive().filter(|child| child.is_unused()).min_by_key(|child| child.idle_since());
+            let longest =
+                self.alive().filter(|child| child.idle_since().is_some()).min_by_key(|child| child.idle_since());
             longest.ok_or(Busy::OwnProcesses(MAX_PER_OWNER))?.end(ExitReason::Replaced);
         }
         // The credential may be all that the last ones lacked.
         if spec.credential.is_some() && !self.had_credential {
             self.backoff = Arc::default();
         }
-        Ok(self.backoff.lock().pause())
+        Ok(self.backoff.lock().pause(None))
+    }
+
+    /// How long the caller must wait before using a shared process again, since it has failed under their calls.
+    pub fn pause_of_caller(&self, spec: &ChildSpec<'_>) -> Duration {
+        spec.caller.map_or(Duration::ZERO, |caller| self.backoff.lock().pause(Some(caller)))
     }
 
     /// Adds a child, whose process the caller must then run.
@@ -144,6 +176,14 @@ impl Slot {
         let tenancy = if matches!(spec.owner, Owner::User(_)) { Tenancy::SingleUser } else { Tenancy::Shared };
         let (capabilities, hello) = self.hello(spec);
         self.had_credential = spec.credential.is_some();
+        self.dormant = None;
+        let eras = match tenancy {
+            Tenancy::SingleUser => {
+                self.eras.lock().learn_from(&spec.settings.eras.lock());
+                self.eras.clone()
+            }
+            Tenancy::Shared => spec.settings.eras.clone(),
+        };
         let stdin = Arc::new(Stdin::default());
         let child = Arc::new(Child {
             settings: spec.settings.clone(),
@@ -151,6 +191,7 @@ impl Slot {
             tenancy,
             capabilities,
             started_for: spec.era,
+            revision: spec.revision,
             identity: spec.identity.cloned(),
             credential: spec.credential.map(|(name, value)| (name.to_owned(), value.to_owned())),
             allowance,
@@ -159,7 +200,7 @@ impl Slot {
             sessions: self.sessions.clone(),
             opened: SetOnce::new(),
             ended: SetOnce::new(),
-            eras: spec.settings.eras.clone(),
+            eras,
             backoff: self.backoff.clone(),
             usage: Locked::new(Usage { guards: 0, last: Instant::now(), retired: None }),
         });
@@ -170,22 +211,28 @@ impl Slot {
     /// For when the program has changed: ends the streams, for their clients to open new ones, and forgets its failures.
     pub fn reset(&mut self) {
         self.sessions.lock().end_streams();
-        self.backoff = Arc::default();
+        (self.backoff, self.eras) = Default::default();
     }
 
     /// Ends what is due under the `live` settings. False if nothing is left to remember.
-    pub fn sweep(&self, live: &Settings) -> bool {
+    pub fn sweep(&mut self, live: &Settings) -> bool {
         let mut kinds = Vec::new();
         for child in self.alive() {
             sweep(child, live);
             // A process may turn out to speak another era than it was started for.
             let era = child.hello().filter(|_| child.serves()).map(|hello| hello.era);
-            match era.map(|era| (era, child.settings.generation, &child.credential)) {
+            match era.map(|era| (era, child.revision, child.settings.generation, &child.credential)) {
                 Some(kind) if kinds.contains(&kind) => child.retire(ExitReason::Replaced),
                 kind => kinds.extend(kind),
             }
         }
-        !self.children.is_empty() || !self.backoff.lock().is_clear() || self.sessions.lock().streams().next().is_some()
+        let (has_failures, mut sessions) = (self.backoff.lock().sweep(), self.sessions.lock());
+        if sessions.has_listeners() || has_failures || !self.children.is_empty() {
+            self.dormant = None;
+            return true;
+        }
+        let (since, weight) = *self.dormant.get_or_insert_with(|| (Instant::now(), sessions.weight()));
+        weight > 0 && since.elapsed() < MAX_DORMANCY
     }
 
     /// What a new process is told of its client.
@@ -195,7 +242,8 @@ impl Slot {
             Owner::User(_) => None,
             // Servers list some tools only to clients that can do what those need.
             Owner::Gateway => Some(Capabilities::ALL),
-            Owner::Anonymous | Owner::Shared => Some(Capabilities::default()),
+            // It cannot ask anything of strangers. But some servers list widgets only to a client that shows them.
+            Owner::Anonymous | Owner::Shared => Some(Capabilities::UI),
         };
         if let Some(fixed) = fixed {
             return (fixed, ClientHello { capabilities: fixed.to_json(), client_info: own });
@@ -211,6 +259,12 @@ impl Slot {
         for (name, value) in Object::parse(&of_all).unwrap_or_default().members() {
             capabilities.set(name, value.to_owned());
         }
+        let mut sessions = self.sessions.lock();
+        sessions.note_extensions(&of_all);
+        sessions.note_extensions(sent);
+        if !sessions.extensions.is_empty() {
+            capabilities.set("extensions", sessions.extensions.clone());
+        }
         (self.capabilities, ClientHello { capabilities: capabilities.to_string(), client_info: client_info.to_owned() })
     }
 }
@@ -223,9 +277,16 @@ fn sweep(child: &Child, live: &Settings) {
         None => {}
     }
     let mut router = child.router.lock();
-    router.cancel_where(|call| call.queue.is_none() && call.since.elapsed() >= live.timeout);
-    router.route_server_requests();
+    router.sweep(live.timeout);
+    let is_working = router.is_working();
+    if child.speaks(Era::Stateless) && child.serves() {
+        router.resume_listens();
+    }
     drop(router);
+    // Its idle time starts when the work that nobody waits for has ended.
+    if let Some(mut usage) = Some(child.usage.lock()).filter(|usage| is_working && usage.guards == 0) {
+        usage.last = Instant::now();
+    }
 
     let retired = child.usage.lock().retired.clone();
     // One that is still being installed has `timeout` for that.

@@ -13,7 +13,7 @@ use super::opening::{self, ClientHello};
 use super::pool::Pool;
 use crate::backends::stdio::ProcessError;
 use crate::backends::stdio::os::{Group, Launch, Pipes};
-use crate::backends::stdio::wire::{LineReader, ServerMessage, StderrLog};
+use crate::backends::stdio::wire::{LineReader, Outline, Output, ServerMessage, StderrLog};
 use crate::base::telemetry::{METRICS, may_log};
 
 /// How long the pipes of a process that has exited are still read. A grandchild may hold them open.
@@ -128,25 +128,41 @@ impl Supervisor {
     async fn read(self, mut lines: LineReader<tokio::net::unix::pipe::Receiver>, log: Arc<StderrLog>) -> ProcessError {
         let mut waste = 0;
         loop {
-            let line = match lines.next(self.pool.settings().max_line).await {
-                Ok(line) => line,
+            let output = match lines.next(self.pool.settings().max_line).await {
+                Ok(output) => output,
                 Err(error) => return error,
             };
-            let size = line.text.len();
-            let (parsed, line) =
-                self.child.allowance.compute(size, move || (ServerMessage::read(&line.text), line)).await;
-            if matches!(parsed, ServerMessage::Invalid) {
-                log.invalid_output(&line.text);
-            }
-            if parsed.is_change_of_tools() {
-                self.pool.tools_changed.send_replace(());
-            }
-            let is_delivered = self.child.router.lock().receive(parsed, line);
-            waste += if is_delivered { 0 } else { size.max(WASTE_OF_A_LINE) };
+            waste += self.route(output, &log).await;
             if waste >= MAX_WASTE {
                 sleep(Duration::from_millis(5 * (std::mem::take(&mut waste) / MAX_WASTE).min(20) as u64)).await;
             }
             consume_budget().await;
         }
+    }
+
+    /// Returns how many bytes of `output` count as waste.
+    async fn route(&self, output: Output, log: &StderrLog) -> usize {
+        let (outline, error, size) = match output {
+            Output::Skipped(outline, error) => {
+                log.skipped_output(&error);
+                (outline, error, 0)
+            }
+            Output::Line(line) => {
+                let (size, allowance) = (line.text.len(), &self.child.allowance);
+                let (parsed, line) = allowance.compute(size, move || (ServerMessage::read(&line.text), line)).await;
+                if parsed.is_change_of_tools() {
+                    self.pool.tools_changed.send_replace(());
+                }
+                if !matches!(parsed, ServerMessage::Invalid) {
+                    return if self.child.router.lock().receive(parsed, line) { 0 } else { size.max(WASTE_OF_A_LINE) };
+                }
+                log.invalid_output(&line.text);
+                let outline = allowance.compute(size, move || Outline::of(line.text.as_bytes())).await;
+                (outline, ProcessError::Garbage("it wrote a response that is not JSON").into(), size)
+            }
+        };
+        let outline = outline.into_line().text;
+        self.child.router.lock().receive_unreadable(ServerMessage::read_outline(&outline), &outline, error);
+        size.max(WASTE_OF_A_LINE)
     }
 }

@@ -56,7 +56,7 @@ fn idle(pool: &Pool, owner: Owner) -> Arc<Child> {
 }
 
 fn session(user: u8) -> Client {
-    Client { account: Account::User([user; 32]), session: Some(SessionId::new(Capabilities::ALL)) }
+    Client { account: Account::User([user; 32]), session: Some(SessionId::new(Capabilities::ALL, "")) }
 }
 
 /// Sends a tool call, and returns it with the id that the child got.
@@ -181,4 +181,50 @@ async fn a_call_whose_client_has_left_is_cancelled_at_the_timeout() {
     assert_eq!(written(&child), Value::Null);
     sleep(2 * SECOND).await;
     assert_eq!(written(&child)["params"]["requestId"], id);
+}
+
+#[tokio::test(start_paused = true)]
+async fn work_that_nobody_waits_for_keeps_a_child_until_it_ends_or_runs_out() {
+    let pool = pool();
+    let (with_call, with_task) = (idle(&pool, user(1)), idle(&pool, user(2)));
+    drop(call(&with_call, session(1)));
+    let (_answered, id) = call(&with_task, session(2));
+    print(&with_task, json!({ "id": id, "result": { "task": { "taskId": "t", "ttl": 3_000_000 } } }));
+    for (child, ends_after) in [(with_call, TIMEOUT + IDLE), (with_task, 3000 * SECOND + IDLE)]
+        .map(|(child, after)| (child, Instant::now() + after))
+    {
+        tokio::time::sleep_until(ends_after - SECOND).await;
+        assert!(child.serves());
+        sleep(2 * SECOND).await;
+        assert!(child.ended.get() == Some(&ExitReason::Idle));
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn the_listing_process_stays_while_users_call() {
+    let pool = pool();
+    let (listing, child) = (idle(&pool, Owner::Gateway), idle(&pool, user(1)));
+    for _ in 0..4 {
+        sleep(IDLE / 2).await;
+        drop(ChildGuard::new(&child, true));
+    }
+    assert!(listing.serves());
+    sleep(IDLE + SECOND).await;
+    assert!(listing.ended.get() == Some(&ExitReason::Idle));
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_response_without_an_id_fails_no_call_that_has_company() {
+    let pool = pool();
+    let child = start(&pool, &pool.settings(), user(1));
+    let orphan = json!({ "id": null, "error": { "code": -32700 } });
+    let ((mut first, _), (_second, second_id)) = (call(&child, session(1)), call(&child, session(1)));
+    print(&child, orphan.clone());
+    print(&child, json!({ "id": second_id, "result": {} }));
+    print(&child, json!({ "id": null, "error": { "code": -32601 } }));
+    sleep(SECOND).await;
+    assert!(first.next().now_or_never().is_none());
+    print(&child, orphan);
+    sleep(SECOND).await;
+    assert!(matches!(first.next().now_or_never(), Some(Some(Delivery::Failed { .. }))));
 }

@@ -4,6 +4,7 @@ use serde_json::json;
 
 use crate::base::budget::Account;
 use crate::base::crypto::random;
+use crate::protocol::mcp;
 use crate::protocol::mcp::json::Object;
 
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
@@ -17,6 +18,8 @@ pub struct Client {
 pub struct SessionId {
     nonce: u128,
     pub capabilities: Capabilities,
+    /// Its place in `REVISIONS`.
+    revision: u16,
 }
 
 /// Those of a client's capabilities that change what a server does, a bit for each of `PATHS`.
@@ -34,6 +37,11 @@ const PATHS: [(&str, Option<&str>); 8] = [
     ("elicitation", Some("url")),
     ("extensions", Some("io.modelcontextprotocol/ui")),
 ];
+/// What a session's process is offered in its handshake. 2025-06-18 added kinds of content that older
+/// clients refuse, so those get a process in their own revision. Session ids hold the positions.
+pub const REVISIONS: [&str; 3] = [mcp::HANDSHAKE_REVISIONS[2], mcp::HANDSHAKE_REVISIONS[0], mcp::FIRST_REVISION];
+/// The revision is in the top bits of the number that holds the capabilities.
+const REVISION_SHIFT: u16 = 14;
 /// The request that each of the first three allows.
 const SERVER_REQUESTS: [&str; 3] = ["sampling/createMessage", "elicitation/create", "roots/list"];
 
@@ -49,25 +57,35 @@ impl Client {
 }
 
 impl SessionId {
-    pub fn new(capabilities: Capabilities) -> Self {
-        Self { nonce: u128::from_ne_bytes(random()), capabilities }
+    /// For a client that has `asked` for a revision.
+    pub fn new(capabilities: Capabilities, asked: &str) -> Self {
+        let revision = (0..).zip(REVISIONS).find(|(_, known)| *known == asked).map_or(0, |(place, _)| place);
+        Self { nonce: u128::from_ne_bytes(random()), capabilities, revision }
+    }
+
+    /// The revision that its process is offered.
+    pub fn revision(self) -> &'static str {
+        REVISIONS.get(usize::from(self.revision)).unwrap_or(&REVISIONS[0])
     }
 
     pub fn parse(text: &str) -> Option<Self> {
-        let (nonce, capabilities) = text.split_once('.')?;
-        let capabilities = Capabilities(u16::from_str_radix(capabilities, 16).ok()?);
-        Some(Self { nonce: u128::from_str_radix(nonce, 16).ok()?, capabilities })
+        let (nonce, bits) = text.split_once('.')?;
+        let bits = u16::from_str_radix(bits, 16).ok()?;
+        let (capabilities, revision) = (Capabilities(bits & Capabilities::ALL.0), bits >> REVISION_SHIFT);
+        Some(Self { nonce: u128::from_str_radix(nonce, 16).ok()?, capabilities, revision })
     }
 }
 
 impl std::fmt::Display for SessionId {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        write!(f, "{:x}.{:x}", self.nonce, self.capabilities.0)
+        write!(f, "{:x}.{:x}", self.nonce, self.revision << REVISION_SHIFT | self.capabilities.0)
     }
 }
 
 impl Capabilities {
     pub const ALL: Self = Self((1 << PATHS.len()) - 1);
+    /// The extension for widgets alone.
+    pub const UI: Self = Self(1 << 7);
 
     pub fn read(capabilities: &str) -> Self {
         let capabilities = Object::parse(capabilities).unwrap_or_default();

@@ -9,8 +9,8 @@ mod server_requests;
 mod sessions;
 mod tasks;
 
-pub use calls::PendingCall;
-pub use client::{Capabilities, Client, SessionId};
+pub use calls::{Listen, PendingCall};
+pub use client::{Capabilities, Client, REVISIONS, SessionId};
 pub use queue::{Delivery, ReplyQueue};
 pub use router::{Router, Tenancy};
 pub use sessions::{LogLevel, Sessions};

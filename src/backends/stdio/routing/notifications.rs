@@ -4,8 +4,10 @@ use std::collections::HashSet;
 
 use super::calls::{Calls, Cause, PendingCall, number};
 use super::client::Client;
+use super::queue::Delivery;
 use super::router::Tenancy;
 use super::sessions::Sessions;
+use super::tasks::Tasks;
 use crate::backends::stdio::wire::{Line, Notification, splice};
 use crate::protocol::mcp::Method;
 
@@ -14,6 +16,7 @@ const MAX_URI_DEPTH: usize = 32;
 /// The clients that one child's messages can reach.
 pub struct Recipients<'a> {
     pub calls: &'a Calls,
+    pub tasks: &'a Tasks,
     pub sessions: &'a Sessions,
     /// Who sent the last message.
     pub latest: Option<Client>,
@@ -23,24 +26,44 @@ pub struct Recipients<'a> {
 impl Recipients<'_> {
     /// Whether it was delivered. `None` if it is nobody's.
     pub fn notify(&self, notification: Notification, mut message: Line) -> Option<bool> {
-        let (call, place, value) = match notification {
+        match notification {
             Notification::Progress { token } => {
-                let call = self.calls.by_token(&message.text[token.clone()])?;
-                (call, token, call.progress_token.as_ref()?)
+                let number = self.calls.number_of_token(&message.text[token.clone()])?;
+                let of_task = || self.tasks.running().find(|(made_by, _)| *made_by == number).map(|(_, call)| call);
+                let pending = self.calls.pending.get(&number);
+                let call = pending.or_else(of_task)?;
+                splice(&mut message.text, [(Some(token), call.progress_token.as_ref()?)]);
+                Some(if pending.is_some() {
+                    call.queue.as_ref()?.offer(message)
+                } else {
+                    self.send_about_task(call, message)
+                })
             }
-            Notification::Subscribed { id } => {
+            Notification::Subscribed { id, task, .. } => {
                 let call = self.calls.pending.get(&number(&message.text[id.clone()])?);
-                let call = call.filter(|call| matches!(call.method, Method::Listen | Method::Unknown))?;
-                (call, id, &call.id)
+                let call = call.filter(|call| call.method.listens() || call.method == Method::Unknown)?;
+                let task = task.filter(|_| self.tenancy == Tenancy::Shared && call.method == Method::Listen);
+                if task.is_some_and(|task| self.tasks.owner(&task.digest) != Some(call.client.account)) {
+                    return None;
+                }
+                splice(&mut message.text, [(Some(id), &call.id)]);
+                let is_delivered = call.queue.as_ref()?.offer(message);
+                // A gap would go unnoticed. When its stream ends, a client opens another from its last cursor.
+                if !is_delivered && call.method.listens() && call.listen.is_none() {
+                    call.queue.as_ref()?.push(Delivery::Closed);
+                }
+                Some(is_delivered)
             }
-            Notification::Updated { uri } => return Some(self.send_to_each(self.subscribers(&uri), &message.text)),
-            Notification::ListChanged { method } => return Some(self.list_changed(method, &message)),
-            Notification::Log { level } => return self.unattributed(message, Some(&level)),
-            Notification::Other => return self.unattributed(message, None),
-            Notification::Cancelled { .. } => return None,
-        };
-        splice(&mut message.text, [(Some(place), value)]);
-        Some(call.queue.as_ref()?.offer(message))
+            Notification::Task(task) => match self.tasks.running().find(|(_, call)| call.task == Some(task.digest)) {
+                Some((_, call)) => Some(self.send_about_task(call, message)),
+                None => self.unattributed(message, None),
+            },
+            Notification::Updated { uri } => Some(self.send_to_each(self.subscribers(&uri), &message.text)),
+            Notification::ListChanged { method } => Some(self.list_changed(method, &message)),
+            Notification::Log { level } => self.unattributed(message, Some(&level)),
+            Notification::Other => self.unattributed(message, None),
+            Notification::Cancelled { .. } => None,
+        }
     }
 
     /// Sends on the session's own stream, or else on that of one of its calls.
@@ -48,6 +71,16 @@ impl Recipients<'_> {
         let mut calls = self.calls.pending.values().rev().filter(|call| call.client.is_same_session(client));
         let queue = self.sessions.stream(client).or_else(|| calls.find_map(|call| call.queue.as_ref()));
         queue.is_some_and(|queue| queue.offer(message))
+    }
+
+    /// Sends to a request that waits for the task which `maker` made, or else to the session of `maker`.
+    fn send_about_task(&self, maker: &PendingCall, message: Line) -> bool {
+        let mut waiting =
+            self.calls.pending.values().filter(|call| call.task == maker.task && call.method == Method::Task);
+        match waiting.find_map(|call| call.queue.as_ref()) {
+            Some(queue) => queue.offer(message),
+            None => self.send_to(&maker.client, message),
+        }
     }
 
     fn send_to_each(&self, clients: HashSet<&Client>, text: &str) -> bool {

@@ -6,28 +6,40 @@ use std::sync::Arc;
 
 use tokio::time::Instant;
 
+use super::calls::PendingCall;
 use super::client::Client;
 use super::queue::{Delivery, ReplyQueue};
 use crate::base::budget::{Allowance, Charge, NoRoom, Stage};
+use crate::protocol::mcp::json::Object;
 
 /// Clients often leave without a DELETE. Past these, the oldest session without a stream is forgotten.
 const MAX_PER_CALLER: usize = 64;
 const MAX_IN_ALL: usize = 1024;
 /// What an entry of a table costs beside its text.
 const OVERHEAD: usize = 128;
+/// The least that the budget counts for a charge.
+const MIN_CHARGE: usize = 8 * 1024;
+const MAX_EXTENSIONS: usize = 8 * 1024;
 
 /// A log level, by its rank.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub struct LogLevel(usize);
 
 #[derive(Default)]
-pub struct Sessions(HashMap<Client, Session>);
+pub struct Sessions {
+    by_client: HashMap<Client, Session>,
+    /// The `extensions` that sessions have declared, as one JSON object. Empty if there are none.
+    pub extensions: String,
+    /// The listens that wait for the next process.
+    pub(super) parked: Vec<PendingCall>,
+}
 
 struct Session {
     stream: Option<Arc<ReplyQueue>>,
     level: Option<LogLevel>,
     subscriptions: HashSet<String>,
     used: Instant,
+    /// For its subscriptions.
     charge: Charge,
 }
 
@@ -45,47 +57,46 @@ impl LogLevel {
 
 impl Sessions {
     /// A session has one stream, so an earlier one ends.
-    pub fn open_stream(&mut self, client: Client, stream: Arc<ReplyQueue>) -> Result<(), NoRoom> {
-        if let Some(earlier) = self.entry(client, &stream.allowance)?.stream.replace(stream) {
+    pub fn open_stream(&mut self, client: Client, stream: Arc<ReplyQueue>) {
+        if let Some(earlier) = self.entry(client, &stream.allowance).stream.replace(stream) {
             earlier.push(Delivery::Closed);
         }
-        Ok(())
     }
 
     pub fn close_stream(&mut self, client: &Client, stream: &Arc<ReplyQueue>) {
-        let Some(session) = self.0.get_mut(client) else { return };
+        let Some(session) = self.by_client.get_mut(client) else { return };
         session.stream.take_if(|open| Arc::ptr_eq(open, stream));
         if session.stream.is_none() && session.level.is_none() && session.subscriptions.is_empty() {
-            self.0.remove(client);
+            self.by_client.remove(client);
         }
     }
 
     pub fn stream(&self, client: &Client) -> Option<&Arc<ReplyQueue>> {
-        self.0.get(client)?.stream.as_ref()
+        self.by_client.get(client)?.stream.as_ref()
     }
 
     /// The clients that have a stream open.
     pub fn streams(&self) -> impl Iterator<Item = &Client> {
-        self.0.iter().filter(|(_, session)| session.stream.is_some()).map(|(client, _)| client)
+        self.by_client.iter().filter(|(_, session)| session.stream.is_some()).map(|(client, _)| client)
     }
 
-    pub fn set_level(&mut self, client: Client, level: LogLevel, allowance: &Allowance) -> Result<(), NoRoom> {
-        self.entry(client, allowance).map(|session| session.level = Some(level))
+    pub fn set_level(&mut self, client: Client, level: LogLevel, allowance: &Allowance) {
+        self.entry(client, allowance).level = Some(level);
     }
 
     /// What the child must be set to for every session to get its own.
     pub fn lowest_level(&self) -> Option<LogLevel> {
-        self.0.values().filter_map(|session| session.level).min()
+        self.by_client.values().filter_map(|session| session.level).min()
     }
 
     pub fn wants_log(&self, client: &Client, level: &str) -> bool {
-        let least = self.0.get(client).and_then(|session| session.level);
+        let least = self.by_client.get(client).and_then(|session| session.level);
         least.zip(LogLevel::parse(level)).is_none_or(|(least, level)| level >= least)
     }
 
     /// False if it was subscribed already.
     pub fn subscribe(&mut self, client: Client, uri: &str, allowance: &Allowance) -> Result<bool, NoRoom> {
-        let session = self.entry(client, allowance)?;
+        let session = self.entry(client, allowance);
         if session.subscriptions.contains(uri) {
             return Ok(false);
         }
@@ -95,7 +106,7 @@ impl Sessions {
     }
 
     pub fn unsubscribe(&mut self, client: &Client, uri: &str) {
-        if let Some(session) = self.0.get_mut(client)
+        if let Some(session) = self.by_client.get_mut(client)
             && session.subscriptions.remove(uri)
         {
             drop(session.charge.split_off(uri.len() + OVERHEAD));
@@ -103,49 +114,76 @@ impl Sessions {
     }
 
     pub fn subscribers<'a>(&'a self, uri: &'a str) -> impl Iterator<Item = &'a Client> {
-        self.0.iter().filter(move |(_, session)| session.subscriptions.contains(uri)).map(|(client, _)| client)
+        self.by_client.iter().filter(move |(_, session)| session.subscriptions.contains(uri)).map(|(client, _)| client)
     }
 
     pub fn subscriptions(&self) -> HashSet<&str> {
-        self.0.values().flat_map(|session| &session.subscriptions).map(String::as_str).collect()
+        self.by_client.values().flat_map(|session| &session.subscriptions).map(String::as_str).collect()
     }
 
     /// Returns the resources that nobody is subscribed to any more.
     pub fn end(&mut self, client: &Client) -> Vec<String> {
-        let Some(session) = self.0.remove(client) else { return Vec::new() };
+        let Some(session) = self.by_client.remove(client) else { return Vec::new() };
         if let Some(stream) = session.stream {
             stream.push(Delivery::Closed);
         }
         session.subscriptions.into_iter().filter(|uri| self.subscribers(uri).next().is_none()).collect()
     }
 
+    /// Adds the `extensions` among the JSON `capabilities` of a new session.
+    pub fn note_extensions(&mut self, capabilities: &str) {
+        let capabilities = Object::parse(capabilities).unwrap_or_default();
+        let Some(declared) = capabilities.object("extensions") else { return };
+        let mut all = Object::parse(&self.extensions).unwrap_or_default();
+        declared.members().for_each(|(name, value)| all.set(name, value));
+        if let Some(all) = Some(all.to_string()).filter(|all| all.len() <= MAX_EXTENSIONS) {
+            self.extensions = all;
+        }
+    }
+
+    /// Whether any client still listens. It forgets the listens of those that have gone.
+    pub fn has_listeners(&mut self) -> bool {
+        self.parked.retain(|call| !call.is_abandoned());
+        !self.parked.is_empty() || self.streams().next().is_some()
+    }
+
+    /// About how many bytes it holds.
+    pub fn weight(&self) -> usize {
+        let sessions =
+            self.by_client.values().map(|session| OVERHEAD + session.charge.size().next_multiple_of(MIN_CHARGE));
+        self.extensions.len() + sessions.sum::<usize>()
+    }
+
+    pub fn end_listens(&mut self) {
+        self.parked.drain(..).filter_map(|call| call.queue).for_each(|queue| queue.push(Delivery::Closed));
+    }
+
     pub fn end_streams(&mut self) {
-        self.0
+        self.by_client
             .values_mut()
             .filter_map(|session| session.stream.take())
             .for_each(|stream| stream.push(Delivery::Closed));
     }
 
-    fn entry(&mut self, client: Client, allowance: &Allowance) -> Result<&mut Session, NoRoom> {
-        let session = match self.0.remove(&client) {
+    fn entry(&mut self, client: Client, allowance: &Allowance) -> &mut Session {
+        let session = match self.by_client.remove(&client) {
             Some(session) => session,
             None => {
                 self.make_room(MAX_PER_CALLER, |other| other.account == client.account);
                 self.make_room(MAX_IN_ALL, |_| true);
-                let mut charge = allowance.detached().empty_charge();
-                charge.try_resize(OVERHEAD, Stage::Request)?;
+                let charge = allowance.detached().empty_charge();
                 Session { stream: None, level: None, subscriptions: HashSet::new(), used: Instant::now(), charge }
             }
         };
-        Ok(self.0.entry(client).or_insert(Session { used: Instant::now(), ..session }))
+        self.by_client.entry(client).or_insert(Session { used: Instant::now(), ..session })
     }
 
     fn make_room(&mut self, limit: usize, counts: impl Fn(&Client) -> bool) {
-        let quiet = || self.0.iter().filter(|(client, session)| session.stream.is_none() && counts(client));
+        let quiet = || self.by_client.iter().filter(|(client, session)| session.stream.is_none() && counts(client));
         if quiet().count() >= limit
             && let Some((&oldest, _)) = quiet().min_by_key(|(_, session)| session.used)
         {
-            self.0.remove(&oldest);
+            self.by_client.remove(&oldest);
         }
     }
 }

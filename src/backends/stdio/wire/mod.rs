@@ -8,7 +8,7 @@ mod stderr;
 mod stdin;
 
 pub use client_message::ClientMessage;
-pub use line::{Line, LineReader, Span, splice};
-pub use server_message::{Notification, Response, ServerMessage};
+pub use line::{Line, LineReader, Outline, Output, Span, splice};
+pub use server_message::{Notification, Response, ServerMessage, TaskState};
 pub use stderr::StderrLog;
 pub use stdin::Stdin;

@@ -53,7 +53,7 @@ pub async fn without_local(text: &str, allowance: &Allowance) -> Option<String> 
 /// `None` if nothing has to be removed.
 fn filter(text: &str, is_absent: IsAbsent) -> Option<String> {
     let message = Object::parse(text)?;
-    let params = message.object("params").unwrap_or_default();
+    let params = message.get("params").and_then(Object::parse_wide).unwrap_or_default();
     let edit = |value: &str, kept: Option<String>| kept.map(|kept| (span(text, value), kept));
     let tables = params.keys().filter(|key| resembles(key, "inputResponses")).filter_map(|key| params.table(key));
     let edits: Vec<_> = match message.get("result") {

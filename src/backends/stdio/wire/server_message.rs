@@ -1,7 +1,11 @@
 //! What a line from a child is, and where the ids lie that must be changed.
 
+use std::time::Duration;
+
 use super::line::{Span, span};
-use crate::protocol::mcp::json::Object;
+use crate::base::crypto::{Digest, digest};
+use crate::protocol::mcp::json::{self, Object};
+use crate::protocol::mcp::rpc;
 
 const SUBSCRIPTION: &str = "io.modelcontextprotocol/subscriptionId";
 
@@ -12,29 +16,44 @@ pub enum ServerMessage {
         method: String,
     },
     Notification(Notification),
+    /// A response that does not say to which request: an error without an id, or one that is cut short.
+    Orphan,
     /// Not JSON-RPC.
     Invalid,
 }
 
 #[derive(Default)]
 pub struct Response {
+    /// Empty if it answers no request.
     pub id: Span,
     /// The code, if it is an error.
     pub error: Option<i32>,
     /// The result that ends a listen names it once more.
     pub subscription: Option<Span>,
-    /// The id of the task that the result stands for.
-    pub task: Option<String>,
+    /// The task that the result stands for, or reports on.
+    pub task: Option<TaskState>,
+}
+
+#[derive(Clone, Copy)]
+pub struct TaskState {
+    /// Of its id.
+    pub digest: Digest,
+    pub is_over: bool,
+    /// How long the child keeps it.
+    pub ttl: Option<Duration>,
 }
 
 pub enum Notification {
     Progress {
         token: Span,
     },
-    /// Whatever is sent because of a `subscriptions/listen`.
+    /// Whatever is sent on a stream that listens. `id` is that of the stream's request.
     Subscribed {
         id: Span,
+        is_acknowledgement: bool,
+        task: Option<TaskState>,
     },
+    Task(TaskState),
     Cancelled {
         id: Span,
     },
@@ -66,22 +85,36 @@ impl ServerMessage {
                 Self::Notification(notification(line, &method, &message.object("params").unwrap_or_default()))
             }
             (None, Some(id)) => response(line, id, &message),
-            (None, None) => Self::Invalid,
+            (None, None) => match message.object("error").map(|error| code(&error)) {
+                // Some servers answer so to a notification that they do not know.
+                Some(rpc::METHOD_NOT_FOUND) => Self::Response(Response::default()),
+                Some(_) => Self::Orphan,
+                None => Self::Invalid,
+            },
+        }
+    }
+
+    /// What the `outline` of a line that cannot be read says of it.
+    pub fn read_outline(outline: &str) -> Self {
+        let has = |key: &str| outline.contains(&json::quote(key));
+        match Self::read(outline) {
+            Self::Invalid if outline.starts_with('{') && (has("result") || has("error")) && has("jsonrpc") => {
+                Self::Orphan
+            }
+            message => message,
         }
     }
 }
 
 fn response(line: &str, id: Span, message: &Object<'_>) -> ServerMessage {
     if let Some(error) = message.object("error") {
-        let code = error.get("code").and_then(|code| code.parse().ok()).unwrap_or(0);
-        return ServerMessage::Response(Response { id, error: Some(code), ..Response::default() });
+        return ServerMessage::Response(Response { id, error: Some(code(&error)), ..Response::default() });
     }
     let Some(result) = message.get("result") else { return ServerMessage::Invalid };
     // Few results have either, and the others are not parsed a second time.
     let is_plain = !result.contains("/subscriptionId\"") && !result.contains("\"taskId\"");
     let result = if is_plain { None } else { Object::parse(result) }.unwrap_or_default();
-    let task = result.object("task");
-    let task = task.as_ref().unwrap_or(&result).string("taskId").map(String::from);
+    let task = task(result.object("task").as_ref().unwrap_or(&result));
     ServerMessage::Response(Response { id, error: None, subscription: subscription(line, &result), task })
 }
 
@@ -95,7 +128,11 @@ fn notification(line: &str, method: &str, params: &Object<'_>) -> Notification {
     let text = |key| params.string(key).map(String::from);
     let notification = match (method, subscription(line, params)) {
         ("notifications/cancelled", _) => place("requestId").map(|id| Notification::Cancelled { id }),
-        (_, Some(id)) => Some(Notification::Subscribed { id }),
+        (_, Some(id)) => {
+            let is_acknowledgement = method == "notifications/subscriptions/acknowledged";
+            Some(Notification::Subscribed { id, is_acknowledgement, task: task(params) })
+        }
+        ("notifications/tasks/status", _) => task(params).map(Notification::Task),
         // One without a token is about a call that nobody can name.
         ("notifications/progress", _) => {
             Some(Notification::Progress { token: place("progressToken").unwrap_or_default() })
@@ -109,4 +146,17 @@ fn notification(line: &str, method: &str, params: &Object<'_>) -> Notification {
 
 fn subscription(line: &str, holder: &Object<'_>) -> Option<Span> {
     holder.object("_meta")?.get(SUBSCRIPTION).map(|id| span(line, id))
+}
+
+fn code(error: &Object<'_>) -> i32 {
+    error.get("code").and_then(|code| code.parse().ok()).unwrap_or(0)
+}
+
+fn task(holder: &Object<'_>) -> Option<TaskState> {
+    let ttl = holder.get("ttl").or(holder.get("ttlMs")).and_then(|ttl| ttl.parse::<f64>().ok());
+    Some(TaskState {
+        digest: digest(holder.string("taskId")?.as_bytes()),
+        is_over: matches!(holder.string("status").as_deref(), Some("completed" | "failed" | "cancelled")),
+        ttl: ttl.map(|milliseconds| Duration::from_millis(milliseconds as u64)),
+    })
 }

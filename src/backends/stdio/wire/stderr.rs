@@ -8,6 +8,7 @@ use std::time::Duration;
 use tokio::net::unix::pipe::Receiver;
 use tokio::time::{Instant, sleep};
 
+use crate::backends::BackendError;
 use crate::base::sync::Locked;
 use crate::base::telemetry::{METRICS, clip};
 use crate::protocol::mcp::json;
@@ -76,6 +77,13 @@ impl StderrLog {
         } else {
             let line = &line[..line.floor_char_boundary(MAX_LINE)];
             tracing::warn!("{}: skipped on stdout, since it is not MCP: {}", self.label, self.redact(line));
+        }
+    }
+
+    /// Notes a line of stdout that could not be held.
+    pub fn skipped_output(&self, error: &BackendError) {
+        if self.may_log() {
+            tracing::warn!("{}: skipped a line on stdout (see server.max_response_size): {error}", self.label);
         }
     }
 

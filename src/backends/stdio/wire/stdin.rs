@@ -10,7 +10,7 @@ use tokio::sync::Notify;
 use super::line::Line;
 use crate::base::sync::Locked;
 
-/// With this many messages waiting, all but calls are dropped. Calls have a bound of their own.
+/// The most messages that wait, beside calls, which have a bound of their own.
 const MAX_WAITING: usize = 1024;
 
 #[derive(Default)]
@@ -74,7 +74,7 @@ impl Stdin {
         message.text.reserve_exact(1);
         message.text.push('\n');
         let mut state = self.state.lock();
-        if call.is_none() && state.waiting.len() >= MAX_WAITING {
+        if call.is_none() && state.waiting.iter().filter(|(call, _)| call.is_none()).count() >= MAX_WAITING {
             return;
         }
         state.waiting.push_back((call, message));
