@@ -10,7 +10,7 @@ use jwtk::rsa::RsaPublicKey;
 use serde_json::{Value, json};
 
 use super::Algorithm;
-use crate::base::crypto::{Digest, digest};
+use crate::base::crypto::{Digest, digest, hex};
 
 /// 2048 to 8192 bits. aws-lc caps the exponent at 33 bits, so this also bounds the time of a check.
 const RSA_BYTES: std::ops::RangeInclusive<usize> = 256..=1024;
@@ -52,6 +52,10 @@ impl Key {
             return Err("its private half is published");
         }
         let jwk = lenient_jwk(entry).ok_or(UNSUPPORTED)?;
+        let x = number(&jwk.x).filter(|_| jwk.crv.as_deref() == Some("Ed25519"));
+        if x.is_some_and(|x| has_small_order(&x)) {
+            return Err("it is empty or a point of small order, for which anyone can make a signature");
+        }
         let material = Material::of(&jwk).ok_or(UNSUPPORTED)?;
         let issuer = entry["issuer"].as_str().map(str::to_owned);
         let whole = json!([issuer, jwk.kid, jwk.alg, jwk.n, jwk.e, jwk.x, jwk.y]);
@@ -64,6 +68,9 @@ impl Key {
             Ok(key) => Material::rsa(&PublicKeyComponents::from(&key)),
             Err(_) => CURVES.iter().find_map(|curve| Some(Material::on(curve, curve.key_from(der)?))),
         };
+        // An Ed25519 key's point follows 12 bytes that name the curve (RFC 8410, section 4).
+        let is_weak = der.get(12..).is_none_or(|point| point.len() != 32 || has_small_order(point));
+        let material = material.filter(|material| material.algorithms != [Algorithm::EdDSA] || !is_weak);
         Some(Self { id: KeyId(digest(der)), kid: None, issuer: None, material: material? })
     }
 }
@@ -175,4 +182,23 @@ impl VerificationKey for CurveKey {
         }
         self.point.verify_sig(signed, signature).map_err(|_| jwtk::Error::VerificationError)
     }
+}
+
+/// Whether an encoded Ed25519 point, with or without its leading zeros, is one of the eight whose order divides 8.
+/// aws-lc takes them as keys, and such a key has no private half.
+fn has_small_order(point: &[u8]) -> bool {
+    // Their `y`, little-endian: 0, 1, -1, the two of order 8, then 0 and 1 again as p and p + 1.
+    const SMALL: [&str; 7] = [
+        "0000000000000000000000000000000000000000000000000000000000000000",
+        "0100000000000000000000000000000000000000000000000000000000000000",
+        "ecffffffffffffffffffffffffffffffffffffffffffffffffffffffffffff7f",
+        "26e8958fc2b227b045c3f489f2ef98f0d5dfac05d3c63339b13802886d53fc05",
+        "c7176a703d4dd84fba3c0b760d10670f2a2053fa2c39ccc64ec7fd7792ac037a",
+        "edffffffffffffffffffffffffffffffffffffffffffffffffffffffffffff7f",
+        "eeffffffffffffffffffffffffffffffffffffffffffffffffffffffffffff7f",
+    ];
+    let mut y = [&vec![0; 32_usize.saturating_sub(point.len())], point].concat();
+    // The last bit is the sign of `x`.
+    y[31] &= 0x7f;
+    SMALL.contains(&hex(&y).as_str())
 }

@@ -198,3 +198,30 @@ fn a_pem_holds_only_strong_keys() {
         assert_eq!(checked.is_valid, is_valid, "{text}: {checked:?}");
     }
 }
+
+#[tokio::test]
+async fn an_ed25519_key_of_small_order_is_skipped_so_no_unsigned_token_passes() {
+    let field = |low: u8| [&[low][..], &[0xff; 30], &[0x7f]].concat();
+    let identity = [&[1][..], &[0; 31]].concat();
+    let order_8 = ["JuiVj8KyJ7BFw_SJ8u-Y8NXfrAXTxjM5sTgCiG1T_AU", "xxdqcD1N2E-6PAt2DRBnDyogU_osOczGTsf9d5KsA3o"];
+    let mut points = vec![vec![0; 32], identity.clone(), field(0xec), field(0xed), field(0xee)];
+    points.extend(order_8.map(|point| decoded(&point.into())));
+    points.extend(points.clone().iter().map(|point| [&point[..31], &[point[31] | 0x80]].concat()));
+    points.push(Vec::new());
+
+    let sound = Key::new("EdDSA", "sound");
+    let weak = |(at, x): (usize, &Vec<u8>)| patched(sound.jwk(), json!({"kid": format!("k{at}"), "x": base64url(x)}));
+    let stack = publishing(points.iter().enumerate().map(weak).chain([sound.jwk()])).await;
+    let logged = stack.gateway.logged(&["keys fetched"]).await;
+    assert_eq!(logged.matches("a point of small order").count(), points.len(), "{logged}");
+
+    // Under the identity as the key, this is a valid signature of every message.
+    let token = signed(&stack, &sound, json!({"kid": "k1"}));
+    let unsigned = format!("{}.{}", token.rsplit_once('.').unwrap().0, base64url([&identity[..], &[0; 32]].concat()));
+    assert_eq!(stack.admits(&unsigned).await, BadToken);
+    assert_eq!(stack.admits(&signed(&stack, &sound, json!({}))).await, Passes);
+
+    let der = [b"\x30\x2a\x30\x05\x06\x03\x2b\x65\x70\x03\x21\x00", &identity[..]].concat();
+    let provider = "kind = 'oidc'\nissuer = 'https://idp.example'\npublic_key_file = 'key.pem'";
+    assert!(!check_in(&Setup::new().file("key.pem", pem(&der)), provider, "").is_valid);
+}
