@@ -2,20 +2,26 @@
 
 use std::io::{self, Write};
 use std::net::SocketAddr;
+use std::os::unix::net::UnixDatagram;
 use std::sync::Arc;
 use std::time::Duration;
 
-use tokio::net::{TcpListener, TcpSocket};
+use futures_util::FutureExt;
+use rustix::io::Errno;
+use tokio::net::{TcpListener, TcpSocket, TcpStream};
 use tokio::runtime::{Builder, Handle};
 use tokio::sync::{Semaphore, watch};
 use tokio::task::JoinHandle;
+use tokio::task::coop::unconstrained;
 use tokio::time::{sleep, timeout};
 
 use super::State;
 use super::connection::{self, Role};
+use crate::base::sync::Locked;
 use crate::base::telemetry::may_log;
 
 const BACKLOG: u32 = 4096;
+const SPARE_DESCRIPTORS: usize = 16;
 const FULL: &[u8] =
     b"HTTP/1.1 503 Service Unavailable\r\nRetry-After: 1\r\nConnection: close\r\nContent-Length: 21\r\n\r\n\
                       Too many connections\n";
@@ -31,6 +37,11 @@ pub struct Workers {
     /// Each worker holds a receiver until it has dropped its last call.
     stop: watch::Sender<()>,
 }
+
+/// File descriptors that the admin listener holds back, so that probes are answered when the process has run out.
+/// A failed probe would have a busy replica killed.
+#[derive(Default)]
+struct Spares(Locked<Vec<UnixDatagram>>);
 
 /// `key` is the setting that names `address`.
 pub fn bind(address: SocketAddr, key: &str) -> io::Result<TcpListener> {
@@ -95,17 +106,22 @@ impl Workers {
 
 async fn accept(socket: TcpListener, slots: Arc<Semaphore>, workers: Vec<Handle>, state: Arc<State>, role: Role) {
     let mut closing = state.closing.subscribe();
+    let spares = (role == Role::Admin).then(Spares::take);
     for worker in workers.iter().cycle() {
         let accepted = tokio::select! {
             // Whoever has connected already is served first.
             biased;
-            accepted = socket.accept() => accepted.and_then(|(stream, peer)| Ok((stream.into_std()?, peer))),
+            accepted = accept_one(&socket, spares.as_deref()) => accepted.and_then(|(stream, peer)| Ok((stream.into_std()?, peer))),
             _ = closing.changed(), if role == Role::Public => return,
         };
         match (accepted, slots.clone().try_acquire_owned()) {
             (Ok((stream, peer)), Ok(slot)) => {
                 let served = connection::serve(stream, peer.ip().to_canonical(), state.clone(), role);
-                worker.spawn(async move { drop((served.await, slot)) });
+                let spares = spares.clone();
+                worker.spawn(async move {
+                    drop((served.await, slot));
+                    spares.inspect(|spares| spares.refill());
+                });
             }
             (Ok((mut stream, _)), Err(_)) => {
                 let _ = stream.write(FULL);
@@ -114,10 +130,41 @@ async fn accept(socket: TcpListener, slots: Arc<Semaphore>, workers: Vec<Handle>
                 }
             }
             (Err(error), _) => {
-                tracing::warn!("cannot accept a connection: {error}");
+                if may_log() {
+                    tracing::warn!("cannot accept a connection: {error}");
+                }
                 // Out of descriptors, the next try would fail at once too.
                 sleep(Duration::from_millis(100)).await;
             }
         }
+    }
+}
+
+async fn accept_one(socket: &TcpListener, spares: Option<&Spares>) -> io::Result<(TcpStream, SocketAddr)> {
+    loop {
+        let accepted = socket.accept().await;
+        let errno = accepted.as_ref().err().and_then(Errno::from_io_error);
+        let is_out = matches!(errno, Some(Errno::MFILE | Errno::NFILE));
+        let Some(spares) = spares.filter(|spares| is_out && spares.0.lock().pop().is_some()) else { return accepted };
+        // The public listener runs on this thread too, and would take the freed descriptor during any wait.
+        let accepted = unconstrained(socket.accept()).now_or_never();
+        spares.refill();
+        if let Some(accepted) = accepted {
+            return accepted;
+        }
+    }
+}
+
+impl Spares {
+    fn take() -> Arc<Self> {
+        let spares = Arc::<Self>::default();
+        spares.refill();
+        spares
+    }
+
+    fn refill(&self) {
+        let mut held = self.0.lock();
+        let missing = SPARE_DESCRIPTORS - held.len();
+        held.extend((0..missing).map_while(|_| UnixDatagram::unbound().ok()));
     }
 }

@@ -2,11 +2,12 @@
 
 use std::fs::{self, File};
 use std::io::Write;
+use std::net::TcpStream;
 use std::process::Command;
 use std::time::Duration;
 
 use rustix::process::{Resource, Rlimit, Signal, getrlimit, prlimit};
-use tokio::time::sleep;
+use tokio::time::{sleep, timeout};
 
 use super::rig::*;
 use crate::support::eventually;
@@ -31,6 +32,26 @@ async fn a_revocation_that_fails_for_want_of_descriptors_is_tried_again() {
     assert_eq!(rig.upstream.calls().len(), 1);
     assert_eq!(rig.gateway.log().matches("reload failed").count(), 1);
     assert_eq!(rig.metric("doorward_reloads_total", &[("outcome", "error")]).await, 1.0);
+}
+
+#[tokio::test]
+async fn probes_are_answered_while_clients_hold_every_descriptor() {
+    let rig = Rig::start("").await;
+    let few = Rlimit { current: Some(100), maximum: getrlimit(Resource::Nofile).maximum };
+    prlimit(Some(rig.gateway.pid()), Resource::Nofile, few).unwrap();
+    let clients: Vec<_> = (0..200).map(|_| TcpStream::connect(rig.gateway.addr).unwrap()).collect();
+    rig.gateway.logged(&["cannot accept a connection", "Too many open files"]).await;
+
+    // More probes than there are spare descriptors, all before the idle clients are closed.
+    let probes = async {
+        for path in ["/healthz", "/readyz", "/metrics"].repeat(20) {
+            assert_eq!(rig.gateway.admin_get(path).send().await.status, 200, "{path}");
+            sleep(Duration::from_millis(20)).await;
+        }
+    };
+    timeout(Duration::from_secs(9), probes).await.expect("the probes are answered");
+    drop(clients);
+    rig.use_tool("echo").await.result();
 }
 
 /// Writes the first half of a config, which is valid and protects nothing.
