@@ -1,5 +1,6 @@
 //! Finding a claim, and matching it against a rule.
 
+use crate::base::problem::Problem;
 use std::fmt;
 
 use serde_json::{Map, Value};
@@ -32,6 +33,24 @@ pub fn check<'a>(required: &Claims, claim: impl Fn(&str) -> Option<&'a Value>) -
         }
     }
     Ok(())
+}
+
+/// The claims that a token only points to (OpenID Connect Core, section 5.6.2), as Entra's does with `groups` for a
+/// user who is in over 200. Doorward follows no URL in a token, so they count as missing.
+pub fn left_out(claims: &Map<String, Value>) -> impl Iterator<Item = (&str, Problem)> {
+    let pointed = claims.get("_claim_names").and_then(Value::as_object).into_iter().flat_map(Map::keys);
+    let groups = claims.contains_key("hasgroups").then_some("groups");
+    pointed.map(String::as_str).chain(groups).filter(|name| !claims.contains_key(*name)).map(|name| {
+        let what = format!("the provider has left the claim {} out of the token, so no rule on it is met", clip(name));
+        let fix = match name {
+            "groups" => {
+                "Entra does so past 200 groups: have it send only the groups assigned to the application, \
+                         or use app roles"
+            }
+            _ => "have it put the claim in the token itself",
+        };
+        (name, Problem::new(what, fix))
+    })
 }
 
 /// The items of a list, or else the one value.

@@ -1,5 +1,6 @@
 //! Reads a provider's claims into an `Identity`, as one endpoint needs them.
 
+use crate::base::telemetry::may_log;
 use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 
@@ -45,6 +46,13 @@ impl ClaimReader {
         let lists: HashMap<_, _> =
             lists.filter_map(|(name, how)| Some((name.as_str(), claims::listed(as_written(name)?, how)))).collect();
         let find = |name: &str| lists.get(name).or_else(|| as_written(name));
+        let required = provider.claims.0.iter().map(|(name, _)| name.as_str());
+        let used = required.chain(self.named.iter().map(AsRef::as_ref));
+        for (name, problem) in claims::left_out(claims) {
+            if used.clone().any(|used| used == name) && may_log() {
+                tracing::warn!("provider {}: {problem}", provider.name);
+            }
+        }
         claims::check(&provider.claims, find).map_err(TokenError::Claims)?;
         let text = |name| find(name)?.as_str().filter(|text| !text.is_empty()).map(str::to_owned);
         // An id that is a number must still be found in `[revoked]`.

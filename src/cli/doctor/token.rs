@@ -1,5 +1,6 @@
 //! Explains a token: what it says, whether the gateway's own verifier takes it, and what it opens.
 
+use crate::auth::identity::claims_left_out;
 use std::collections::BTreeMap;
 use std::path::Path;
 use std::sync::Arc;
@@ -99,6 +100,9 @@ impl Doctor<'_, '_> {
         // Other claims may be personal, so only their names are shown.
         let others = claims.keys().filter(|name| *name != "exp" && !shown.contains(&name.as_str()));
         self.report.pass("claims", format_args!("it says {}; further claims: {}", facts.join(", "), listed(others)));
+        for (_, problem) in claims_left_out(&claims).take(MAX_NAMES) {
+            self.report.warn("claims", problem.what, problem.fix);
+        }
     }
 
     /// With no provider to ask, only the time can be judged: a token never chooses a URL to fetch.

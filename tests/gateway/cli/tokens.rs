@@ -114,3 +114,25 @@ async fn alone_it_reads_the_token_in_any_form_and_fetches_nothing() {
     listener.set_nonblocking(true).unwrap();
     assert!(listener.accept().is_err(), "a token never chooses a URL to fetch");
 }
+
+#[tokio::test]
+async fn groups_that_entra_left_out_are_named_by_the_doctor_and_in_the_log() {
+    let endpoint = "default.scopes = []\ntools.echo.claims.groups = 'staff'";
+    let pointer = json!({"_claim_names": {"groups": "src1"}, "_claim_sources": {"src1": {"endpoint": "$IDP/groups"}}});
+    for overage in [pointer, json!({"hasgroups": true})] {
+        let clinic = Patient { endpoint, ..Patient::default() }.admit().await;
+        let stack = &clinic.stack;
+        let token = stack.token_with(overage.to_string().replace("$IDP", &stack.idp.url).parse().unwrap());
+        assert_eq!(stack.call("echo").bearer(&token).send().await.status, 403);
+        stack.gateway.logged(&["WARN", "left the claim \"groups\" out", "200 groups"]).await;
+        assert!(stack.upstream.calls().is_empty() && stack.idp.mock.hits("/groups") == 0);
+        assert_has(
+            &clinic.examine(true, Some(&token)).await.said("warn claims"),
+            &["\"groups\"", "=> Entra", "app roles"],
+        );
+
+        let member = stack.token_with(json!({"groups": ["staff"]}));
+        stack.call("echo").bearer(&member).send().await.result();
+        assert_eq!(clinic.examine(true, Some(&member)).await.said("warn claims"), "");
+    }
+}
