@@ -39,7 +39,9 @@ pub enum BackendError {
     Garbage(&'static str),
     #[error("its sticky cookies have more than {0} bytes; name only the balancer's in upstream.sticky_cookies")]
     LargeCookies(usize),
-    #[error("the session id was not issued to this caller at this endpoint; replicas must share server.secret")]
+    #[error(
+        "the session id was not issued to this caller at this endpoint; it outlasts a restart, or opens at another replica, only with server.secret"
+    )]
     ForeignSession,
     #[error("the session is a signed-in caller's, and no token was sent")]
     SessionNeedsToken,

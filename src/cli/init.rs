@@ -3,14 +3,17 @@
 use std::fs::File;
 use std::io::{self, IsTerminal, Write};
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
-use std::path::{Component, Path, PathBuf};
+use std::os::unix::fs::{MetadataExt, OpenOptionsExt};
+use std::path::{Path, PathBuf};
 
 use url::Host;
 
 use super::init_api::Described;
 use super::output::{BOLD, Error, note, say};
-use super::{api_key, output};
+use super::program::{Program, lines};
+use super::{api_key, load, output};
 use crate::auth::identity::Kind;
+use crate::base::crypto::{hex, random};
 use crate::base::net::{self, HttpUrl};
 use crate::config::{self, Loaded, Source};
 use crate::gateway::Config;
@@ -91,43 +94,47 @@ struct Prompter {
     errors: Vec<String>,
 }
 
-pub fn run(options: &Options) -> Result<(), Error> {
-    let path = &options.config;
-    let to_stdout = path == Path::new("-");
-    let exists = || Error::wrong(format!("{} exists, and is never overwritten; name another with -c", path.display()));
-    if !to_stdout && path.symlink_metadata().is_ok() {
-        return Err(exists());
-    }
-    let mut prompter = Prompter { can_ask: io::stdin().is_terminal(), errors: Vec::new() };
-    let kinds = Kind::names().join(", ");
-    let kind = prompter.value("provider", options.provider.as_deref(), &format!("Provider ({kinds})"), kind);
-    let keys = kind.map(|kind| prompter.provider_keys(kind, options));
-    let question = "The gateway's public URL (such as https://mcp.example.com)";
-    let public_url = prompter.value("public-url", options.public_url.as_deref(), question, public_url);
-    let question = "Your MCP server's URL (such as http://127.0.0.1:3000/mcp)";
-    let has_upstream = options.upstream.is_some() || options.openapi.is_none() && options.command.is_empty();
-    let upstream = has_upstream.then(|| prompter.value("upstream", options.upstream.as_deref(), question, upstream));
-    let api = options.openapi.as_deref().and_then(|location| prompter.api(location, options));
-    let (Some(kind), Some(mut keys), Some(public_url), []) = (kind, keys, public_url, &prompter.errors[..]) else {
-        return Err(Error::Wrong(prompter.errors));
-    };
+/// What the flags and the user's answers say.
+struct Answers {
+    kind: Kind,
+    /// The lines of the provider's table.
+    provider: String,
+    public_url: String,
+    upstream: Option<String>,
+    api: Option<Described>,
+}
 
-    let url = format!("{public_url}/mcp");
-    let preset = kind.preset();
-    let upstream = upstream.flatten();
-    let listen = listen_line(&public_url, upstream.as_deref())?;
-    let upstream = upstream.map(|url| url_line(&url));
-    let upstream = upstream.or_else(|| (!options.command.is_empty()).then(|| command_line(&options.command)));
-    let endpoint = format!("{}{}", upstream.unwrap_or_default(), preset.init_endpoint);
-    let key = (kind == Kind::ApiKeys).then(|| api_key::make("ci", &[]));
-    keys.extend(key.as_ref().map(|(_, entry)| format!("keys = [{entry}]\n")));
-    keys.push(preset.init_provider.replace("{url}", &url));
-    let (name, keys) = (kind.preset().name, keys.concat());
-    let mut text = format!(
-        "[server]\npublic_url = {}\n{listen}proxy = \"https\"\n\n[providers.{name}]\nkind = \"{name}\"\n{keys}\n[endpoints.main]\n{endpoint}",
-        quote(&public_url)
-    );
-    let load = |text: &str| super::load::once(Source::from_text(path, text).draft());
+pub fn run(options: &Options) -> Result<(), Error> {
+    let file = Some(options.config.as_path()).filter(|path| *path != Path::new("-"));
+    if let Some(file) = file.filter(|file| file.symlink_metadata().is_ok()) {
+        return Err(exists(file));
+    }
+    let Answers { kind, mut provider, public_url, upstream, api } = Prompter::ask_all(options)?;
+    let (preset, url) = (kind.preset(), format!("{public_url}/mcp"));
+    let mut steps: Vec<_> = preset.setup.iter().map(|step| step.replace("{url}", &url)).collect();
+    if kind == Kind::ApiKeys {
+        let (key, entry) = api_key::make("ci", &[]);
+        provider += &format!("keys = [{entry}]\n");
+        steps.push(format!("Store this key, which is shown only now: {key}"));
+    }
+
+    let mut text = format!("[server]\npublic_url = {}\n", quote(&public_url));
+    text += &listen_line(&public_url, upstream.as_deref())?;
+    text += "proxy = \"https\"\n";
+    // The draft is loaded before its secret exists, so that a wrong flag leaves no file behind.
+    let secret_at = text.len();
+    text += &format!("\n[providers.{0}]\nkind = \"{0}\"\n{provider}", preset.name);
+    text += &preset.init_provider.replace("{url}", &url);
+    text += &format!("\n[endpoints.main]\n{}", preset.init_endpoint);
+    text.extend(upstream.map(|url| format!("upstream.url = {}\n", quote(&url))));
+    let data = std::path::absolute(options.config.with_file_name("data"))?;
+    if !options.command.is_empty() {
+        let program = Program::from_words(&options.command, Path::new("."));
+        text += &lines("upstream.", &program.keys(&data));
+        steps.push(kept_apart(&data));
+        steps.extend(program.notes());
+    }
+    let load = |text: &str| load::once(Source::from_text(&options.config, text).draft());
     if let Some(api) = api {
         let trial = load(&format!("{text}\n{}", api.table_of(&options.operations)))?;
         // Why an operation cannot be served. The config that is written names none of those.
@@ -135,30 +142,78 @@ pub fn run(options: &Options) -> Result<(), Error> {
         left_out.for_each(output::warning);
         text += &format!("\n{}", api.table_like(&trial.config).map_err(Error::wrong)?);
     }
-    let Loaded { config, warnings, .. } = load(&text)?;
 
-    let mut advice: Vec<_> = preset.setup.iter().map(|step| step.replace("{url}", &url)).collect();
-    advice.extend(key.map(|(key, _)| format!("Store this key, which is shown only now: {key}")));
-    advice.extend(options.command.iter().enumerate().filter_map(|(at, word)| about_folder(at, word)));
-    advice.extend(closing_steps(&config, if to_stdout { Path::new("config.toml") } else { path }));
-    let advice: String = (1..).zip(advice).map(|(number, step)| format!("\n{number}. {step}")).collect();
-    if to_stdout {
-        output::deliver(text.as_bytes())?;
-        note(advice);
+    let numbered =
+        |steps: Vec<String>| (1..).zip(steps).map(|(at, step)| format!("\n{at}. {step}")).collect::<String>();
+    let Loaded { config, warnings, .. } = load(&text)?;
+    if let Some(file) = file {
+        let secret = file.with_added_extension("secret");
+        let name = secret.file_name().unwrap_or_default().to_string_lossy();
+        text.insert_str(secret_at, &format!("secret = {{ file = {} }}\n", quote(&name)));
+        make_secret(&secret)?;
+        write_new(file, 0o666, &text)?;
+        steps.push(format!("Keep {} out of version control. With it, sessions outlast a restart.", secret.display()));
+        steps.extend(closing_steps(&config, file));
+        say(format_args!("{BOLD}Wrote {}.{BOLD:#} Next:\n{}", file.display(), numbered(steps)));
     } else {
-        File::create_new(path).and_then(|mut file| file.write_all(text.as_bytes())).map_err(|error| {
-            match error.kind() {
-                io::ErrorKind::AlreadyExists => exists(),
-                _ => Error::Failed(format!("cannot write {}: {error}", path.display())),
-            }
-        })?;
-        say(format_args!("{BOLD}Wrote {}.{BOLD:#} Next:\n{advice}", path.display()));
+        output::deliver(text.as_bytes())?;
+        steps.push("Set server.secret, so that sessions outlast a restart. `openssl rand -hex 32` makes one.".into());
+        steps.extend(closing_steps(&config, Path::new("config.toml")));
+        note(numbered(steps));
     }
     warnings.iter().for_each(output::warning);
     Ok(())
 }
 
+fn kept_apart(data: &Path) -> String {
+    format!(
+        "Each user gets a home and a working folder under {}. If a program saves anywhere else, put {{user}} in that \
+         path too.",
+        data.display()
+    )
+}
+
+/// One that an earlier `init` has left is kept, since sessions may depend on it.
+fn make_secret(path: &Path) -> Result<(), Error> {
+    match path.symlink_metadata() {
+        Ok(file) if file.is_file() && file.mode() & 0o077 == 0 && file.len() > 32 => Ok(()),
+        _ => write_new(path, 0o600, &format!("{}\n", hex(&random::<32>()))),
+    }
+}
+
+fn write_new(path: &Path, mode: u32, text: &str) -> Result<(), Error> {
+    let file = File::options().write(true).create_new(true).mode(mode).open(path);
+    file.and_then(|mut file| file.write_all(text.as_bytes())).map_err(|error| match error.kind() {
+        io::ErrorKind::AlreadyExists => exists(path),
+        _ => Error::Failed(format!("cannot write {}: {error}", path.display())),
+    })
+}
+
+fn exists(path: &Path) -> Error {
+    Error::wrong(format!("{} exists, and is never overwritten; name another config with -c", path.display()))
+}
+
 impl Prompter {
+    fn ask_all(options: &Options) -> Result<Answers, Error> {
+        let mut prompter = Self { can_ask: io::stdin().is_terminal(), errors: Vec::new() };
+        let kinds = Kind::names().join(", ");
+        let kind = prompter.value("provider", options.provider.as_deref(), &format!("Provider ({kinds})"), kind);
+        let provider = kind.map(|kind| prompter.provider_keys(kind, options).concat());
+        let question = "The gateway's public URL (such as https://mcp.example.com)";
+        let public_url = prompter.value("public-url", options.public_url.as_deref(), question, public_url);
+        let question = "Your MCP server's URL (such as http://127.0.0.1:3000/mcp)";
+        let has_upstream = options.upstream.is_some() || options.openapi.is_none() && options.command.is_empty();
+        let upstream =
+            has_upstream.then(|| prompter.value("upstream", options.upstream.as_deref(), question, upstream));
+        let api = options.openapi.as_deref().and_then(|location| prompter.api(location, options));
+        match (kind, provider, public_url) {
+            (Some(kind), Some(provider), Some(public_url)) if prompter.errors.is_empty() => {
+                Ok(Answers { kind, provider, public_url, upstream: upstream.flatten(), api })
+            }
+            _ => Err(Error::Wrong(prompter.errors)),
+        }
+    }
+
     fn api(&mut self, location: &str, options: &Options) -> Option<Described> {
         let mut api =
             self.value("openapi", Some(location), "", |location| Described::read(location, &options.config))?;
@@ -229,41 +284,6 @@ impl Prompter {
 
 fn kind(text: &str) -> Result<Kind, String> {
     if text.eq_ignore_ascii_case("github") { Err(GITHUB.to_owned()) } else { Kind::parse(text) }
-}
-
-fn url_line(url: &str) -> String {
-    format!("upstream.url = {}\n", quote(url))
-}
-
-fn command_line(command: &[String]) -> String {
-    let words = command.iter().enumerate().map(|(at, word)| quote(whole_path(at, word).as_deref().unwrap_or(word)));
-    format!("upstream.command = [{}]\n", words.collect::<Vec<_>>().join(", "))
-}
-
-/// The program will run in another folder, so what names a file or folder from this one gets its whole path.
-fn whole_path(at: usize, word: &str) -> Option<String> {
-    let path = Path::new(word);
-    // A bare word such as `run` is more likely the program's own than the name of a folder.
-    let is_path = word.contains('/') || at > 0 && word.contains('.');
-    let is_ours = is_path && path.is_relative() && path.exists() && !is_working_folder(word);
-    std::path::absolute(path).ok().filter(|_| is_ours)?.into_os_string().into_string().ok()
-}
-
-/// `.` follows `upstream.cwd`, which is how each user gets a folder of their own.
-fn is_working_folder(word: &str) -> bool {
-    Path::new(word).components().eq([Component::CurDir])
-}
-
-/// What a folder among the command's words will mean, which decides who can read what.
-fn about_folder(at: usize, word: &str) -> Option<String> {
-    if is_working_folder(word) {
-        return Some(format!(
-            "The command's {word:?} is an empty temporary folder for each process, and not this one. To give each \
-             user a lasting folder, add: upstream.cwd = \"data/{{user}}\""
-        ));
-    }
-    let folder = whole_path(at, word).filter(|path| Path::new(path).is_dir())?;
-    Some(format!("The command's {word:?} was written as {folder}. Every user's process gets that same folder."))
 }
 
 fn provider_value(key: &str, text: &str) -> Result<String, String> {

@@ -9,6 +9,7 @@ mod init;
 mod init_api;
 mod load;
 mod output;
+mod program;
 mod reload;
 mod sdk;
 mod writers;

@@ -26,6 +26,7 @@ impl Program {
             sharing: file.process.unwrap_or_default(),
         };
         recipe.check_texts(key);
+        check_unexpanded(command, file.cwd.as_deref(), key);
         recipe.check_executable(&key.at("command"));
         recipe.check_folder(key);
         recipe.check_folder_arguments(&key.at("command"));
@@ -45,7 +46,13 @@ impl Recipe {
             [&self.executable].into_iter().chain(&self.arguments).map(|word| (key.at("command"), word.as_str()));
         let env = self.env.iter().map(|(name, value)| (key.at("env").at(name), value.expose()));
         let cwd = self.cwd.as_deref().map(|cwd| (key.at("cwd"), cwd));
-        for (key, text) in command.chain(env).chain(cwd) {
+        let texts: Vec<_> = command.chain(env).chain(cwd).collect();
+        if self.sharing != Sharing::Shared && !texts.iter().any(|(_, text)| text.contains(USER_PLACEHOLDER)) {
+            let why = "runs once for each user, but nothing holds {user}, so they all share whatever it saves";
+            let fix = r#"put {user} in env.HOME and cwd, or write process = "shared" if it keeps nothing"#;
+            key.at("command").warn(why, fix);
+        }
+        for (key, text) in texts {
             if text.contains('\0') {
                 key.error("holds a NUL, which no program can be given; remove it");
             }
@@ -138,6 +145,28 @@ impl Recipe {
             }
         }
         Some(place)
+    }
+}
+
+/// A shell or an editor would expand these, and a command is often copied from one.
+fn check_unexpanded(command: &[String], cwd: Option<&str>, key: &Cursor) {
+    let is_unexpanded = |word: &str| {
+        let value = word.split_once('=').map_or(word, |(_, value)| value);
+        let is_variable = |text: &str| text.strip_prefix('$').is_some_and(|name| name.starts_with(char::is_uppercase));
+        word.contains("${")
+            || [word, value].iter().any(|text| *text == "~" || text.starts_with("~/") || is_variable(text))
+    };
+    // What follows `sh -c` is that shell's to expand.
+    let is_script_flag = |word: &&String| ["-c", "-ec", "-lc"].contains(&word.as_str());
+    let has_shell = command.iter().any(|word| word.ends_with("sh"));
+    let words = command.iter().take_while(|word| !(has_shell && is_script_flag(word)));
+    let fix = "write the whole path or value, and give the program its secrets in `env`";
+    // The word is not quoted, since it may hold a secret.
+    for (number, _) in (1..).zip(words).filter(|(_, word)| is_unexpanded(word)) {
+        key.at("command").warn(format!("word {number} has a variable or `~`, and arguments go as written"), fix);
+    }
+    if cwd.is_some_and(is_unexpanded) {
+        key.at("cwd").warn("has a variable or `~`, and is taken as written", "write the whole path");
     }
 }
 

@@ -141,7 +141,11 @@ const OIDC: Preset = Preset {
 impl Kind {
     pub fn preset(self) -> &'static Preset {
         match self {
-            Self::Oidc => &OIDC,
+            Self::Oidc => &Preset {
+                // Many providers refuse a sign-in that asks for no scope.
+                init_endpoint: "scopes_supported = [\"openid\", \"offline_access\"] # add the scopes that your rules name\n",
+                ..OIDC
+            },
             Self::Workos => &Preset {
                 name: "workos",
                 keys: &["domain"],

@@ -1,5 +1,6 @@
 //! The command line, and the endpoint that it describes.
 
+use std::path::Path;
 use std::path::{self, PathBuf};
 
 use clap::ArgGroup;
@@ -7,6 +8,7 @@ use serde_json::{Value, json};
 
 use crate::base::net::HttpUrl;
 use crate::cli::output::Error;
+use crate::cli::program::{Keys, Program, lines};
 use crate::config::{Diagnostic, with_scheme};
 use crate::protocol::mcp::json::quote;
 
@@ -62,18 +64,19 @@ impl Options {
     }
 
     /// The keys of an endpoint, as TOML. The config lies elsewhere, so its paths are whole.
-    pub(super) fn endpoint(&self) -> Result<String, Error> {
+    pub(super) fn endpoint(&self, data: &Path) -> Result<String, Error> {
         let (table, keys) = match (&self.upstream, &self.openapi) {
             (Some(upstream), _) => ("upstream", vec![("url".to_owned(), url("--upstream", upstream)?)]),
             (_, Some(document)) => ("apis.api", self.api(document)?),
-            _ => ("upstream", self.program()?),
+            _ => ("upstream", self.program()?.keys(data)),
         };
         let headers = self.header.iter().map(|line| header(line)).collect::<Result<Vec<_>, _>>()?;
-        Ok(keys.into_iter().chain(headers).map(|(key, value)| format!("{table}.{key} = {value}\n")).collect())
+        Ok(lines(&format!("{table}."), &[keys, headers].concat()))
     }
 
-    fn api(&self, document: &str) -> Result<Vec<(String, String)>, Error> {
-        let document = if document.contains("://") { url("--openapi", document)? } else { whole_path(document)? };
+    fn api(&self, document: &str) -> Result<Keys, Error> {
+        let document =
+            if document.contains("://") { url("--openapi", document)? } else { quote(&whole_path(document)?) };
         let operations = if self.operations.is_empty() { json!(["GET *"]) } else { json!(self.operations) };
         let mut keys = vec![("openapi".to_owned(), document), ("operations".to_owned(), operations.to_string())];
         if let Some(base) = &self.base_url {
@@ -83,20 +86,16 @@ impl Options {
     }
 
     /// It runs in this folder, as it would from the shell.
-    fn program(&self) -> Result<Vec<(String, String)>, Error> {
-        let mut words: Vec<_> = self.command.iter().map(|word| quote(word)).collect();
-        if let Some(program) = self.command.first().filter(|program| program.contains('/')) {
-            words[0] = whole_path(program)?;
+    fn program(&self) -> Result<Program, Error> {
+        if self.env.iter().any(|name| name.contains('=')) {
+            return Err(Error::wrong("--env takes only a name; write NAME=VALUE doorward demo --env NAME"));
         }
-        let mut keys =
-            vec![("command".to_owned(), format!("[{}]", words.join(", "))), ("cwd".to_owned(), whole_path(".")?)];
-        for name in &self.env {
-            if name.contains('=') {
-                return Err(Error::wrong("--env takes only a name; write NAME=VALUE doorward demo --env NAME"));
-            }
-            keys.push((format!("env.{}", quote(name)), format!("{{ env = {} }}", quote(name))));
+        let mut words = self.command.clone();
+        if let Some(program) = words.first_mut().filter(|program| program.contains('/')) {
+            *program = whole_path(program)?;
         }
-        Ok(keys)
+        let env = self.env.iter().map(|name| (name.clone(), format!("{{ env = {} }}", quote(name)))).collect();
+        Ok(Program { words, env, cwd: Some(whole_path(".")?.into()) })
     }
 }
 
@@ -122,7 +121,7 @@ fn url(flag: &str, text: &str) -> Result<String, Error> {
 fn whole_path(path: &str) -> Result<String, Error> {
     let whole =
         path::absolute(path).map_err(|error| Error::wrong(format!("the path {path:?} is unusable: {error}")))?;
-    Ok(quote(&whole.to_string_lossy()))
+    Ok(whole.to_string_lossy().into_owned())
 }
 
 /// The error does not repeat the line, which may hold a secret.

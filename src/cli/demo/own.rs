@@ -34,7 +34,10 @@ pub async fn run(demo: Demo, options: &Options) -> Result<(), Error> {
             demo.start(|listen| Ok(source.clone().on_trial(trial(listen)))).await?
         }
         None => {
-            let (head, endpoint) = (include_str!("own.toml").replace("$ISSUER", &issuer_site.url), options.endpoint()?);
+            let (head, endpoint) = (
+                include_str!("own.toml").replace("$ISSUER", &issuer_site.url),
+                options.endpoint(&std::path::absolute(demo.path("data"))?)?,
+            );
             let config = |listen: SocketAddr| head.replace("$LISTEN", &listen.to_string()) + &endpoint;
             demo.start(|listen| demo.save_config(&config(listen))).await.map_err(|error| match error {
                 Error::Config(errors) => Error::Wrong(errors.iter().map(of_flag).collect()),

@@ -101,7 +101,7 @@ impl Doctor<'_, '_> {
                 if issuer.is_amended() { WITHOUT_AMENDING } else { "have the provider use one spelling of its issuer" };
             return Err(Problem::new(why, fix));
         }
-        let code = query.get("code").ok_or_else(|| refusal("the sign-in", &json!(query), issuer.kind))?;
+        let code = query.get("code").ok_or_else(|| refusal("the sign-in", &json!(query), issuer))?;
         self.report.hide(code);
 
         let form = form_urlencoded::Serializer::new(String::new())
@@ -112,7 +112,7 @@ impl Doctor<'_, '_> {
         let answer = self.post(&issuer.token, "application/x-www-form-urlencoded", form).await;
         match answer["access_token"].is_string() {
             true => Ok(answer),
-            false => Err(refusal("the token request", &answer, issuer.kind)),
+            false => Err(refusal("the token request", &answer, issuer)),
         }
     }
 
@@ -139,7 +139,7 @@ impl Doctor<'_, '_> {
         let answer = self.post(&url, "application/json", client.to_string()).await;
         let id = answer["client_id"]
             .as_str()
-            .ok_or_else(|| Problem::new(refusal("registration", &answer, issuer.kind).what, fix()))?;
+            .ok_or_else(|| Problem::new(refusal("registration", &answer, issuer).what, fix()))?;
         self.report.pass("login", format_args!("registered the client {}, which you may delete afterwards", clip(id)));
         Ok((id.to_owned(), answer["client_secret"].as_str().map(str::to_owned)))
     }
@@ -156,11 +156,15 @@ impl Doctor<'_, '_> {
     }
 }
 
-fn refusal(step: &str, answer: &Value, kind: Kind) -> Problem {
+fn refusal(step: &str, answer: &Value, issuer: &Issuer) -> Problem {
+    let kind = issuer.kind;
     let [error, description] = ["error", "error_description"].map(|name| answer[name].as_str().unwrap_or_default());
     let fix = match error {
         _ if description.contains("AADSTS9010010") => Kind::Entra.preset().scopes_fix,
         _ if description.starts_with("Service not found") => Kind::Auth0.preset().audience_fix,
+        "invalid_scope" | "access_denied" if issuer.sign_in.scopes.is_empty() => {
+            r#"no scope was asked for, which many providers refuse: set the endpoint's scopes_supported = ["openid"]"#
+        }
         "invalid_scope" => kind.preset().scopes_fix,
         "invalid_target" => kind.preset().audience_fix,
         "unauthorized_client" | "access_denied" => kind.preset().client_fix,

@@ -146,3 +146,33 @@ fn what_is_passed_on_is_shown() {
     let shown = check(format!("{CONFIG}{lines}"), &[]).stdout;
     assert_has(&shown, &["clients may set", "x-tenant, ?project", "sticky cookies", "ROUTE"]);
 }
+
+fn warnings_of_program(keys: &str) -> String {
+    let ran =
+        check(CONFIG.replace("upstream.url = 'http://127.0.0.1:3000/mcp'", &format!("upstream = {{ {keys} }}")), &[]);
+    assert_eq!(ran.status, 0, "{ran:?}");
+    ran.stderr
+}
+
+#[test]
+fn a_program_for_each_user_that_never_names_the_user_is_a_warning() {
+    assert_has(&warnings_of_program("command = 'sh'"), &["upstream.command", "nothing holds {user}"]);
+    for keys in
+        ["'sh', process = 'shared'", "'sh', cwd = 'data/{user}'", "'sh', env.HOME = '/data/{user}'", "['sh', '{user}']"]
+    {
+        assert_eq!(warnings_of_program(&format!("command = {keys}")), "", "{keys}");
+    }
+}
+
+#[test]
+fn what_a_shell_or_an_editor_would_expand_in_a_command_is_a_warning() {
+    let warnings = |words: &str| warnings_of_program(&format!("command = ['sh', {words}], process = 'shared'"));
+    for word in ["${workspaceFolder}", "~/x", "~", "--root=~/x", "$HOME/x", "--key=hunter2${SUFFIX}"] {
+        let said = warnings(&format!("'{word}'"));
+        assert!(said.contains("word 2 has a variable or `~`") && !said.contains("hunter2"), "{word}: {said}");
+    }
+    for words in ["'pkg@~1.2'", "'^a$'", "'$5'", "'-c', 'exec ${HOME}/server ~/x'"] {
+        assert_eq!(warnings(words), "", "{words}");
+    }
+    assert_has(&warnings_of_program("command = 'sh', cwd = '~/data/{user}'"), &["upstream.cwd: has a variable"]);
+}

@@ -20,7 +20,9 @@ fn assert_each(level: &str, rows: &[[&str; 4]]) {
     for [place, text, start, fix] in rows {
         let ran = check(with(place, text), &[]);
         assert_has(&ran.stderr, &[&format!("{level}: <stdin>:{start}"), fix]);
-        assert_eq!((ran.status, ran.stderr.lines().count()), (if level == "error" { 2 } else { 0 }, 1), "{ran:?}");
+        // Most commands here have no {user}, and that warning has a test of its own.
+        let lines = ran.stderr.lines().filter(|line| !line.contains("nothing holds {user}"));
+        assert_eq!((ran.status, lines.count()), (if level == "error" { 2 } else { 0 }, 1), "{ran:?}");
         assert!(!ran.all().contains("hunter2"), "{ran:?}");
     }
 }

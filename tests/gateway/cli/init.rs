@@ -1,6 +1,7 @@
 //! `doorward init`, from flags.
 
 use std::fs;
+use std::os::unix::fs::PermissionsExt;
 
 use tempfile::TempDir;
 
@@ -15,6 +16,10 @@ fn init(folder: &TempDir, flags: &str) -> Ran {
     run(doorward().arg("init").args(flags.split_whitespace()).current_dir(folder), "")
 }
 
+fn check_written(folder: &TempDir) -> Ran {
+    run(doorward().arg("check").current_dir(folder), "")
+}
+
 fn written(folder: &TempDir) -> String {
     fs::read_to_string(folder.path().join("config.toml")).unwrap()
 }
@@ -26,7 +31,8 @@ fn it_writes_the_smallest_config_and_forgives_what_was_pasted() {
                  --upstream localhost:3000/mcp";
     let ran = init(&folder, flags);
     assert_eq!((ran.status, ran.stderr.as_str()), (0, ""));
-    let expected = "[server]\npublic_url = \"https://mcp.example.com\"\nproxy = \"https\"\n\n\
+    let expected = "[server]\npublic_url = \"https://mcp.example.com\"\nproxy = \"https\"\n\
+                    secret = { file = \"config.toml.secret\" }\n\n\
                     [providers.workos]\nkind = \"workos\"\ndomain = \"acme.authkit.app\"\n\n\
                     [endpoints.main]\nupstream.url = \"http://localhost:3000/mcp\"\n";
     assert_eq!(written(&folder), expected);
@@ -42,8 +48,8 @@ fn a_command_takes_the_place_of_the_upstreams_url() {
     assert_eq!((ran.status, ran.stderr.as_str()), (0, ""));
     let script = folder.path().canonicalize().unwrap().join("server.sh");
     let line = format!("upstream.command = [\"sh\", \"-e\", {script:?}, \"--data={{user}}\"]\n");
-    assert!(written(&folder).ends_with(&line), "{}", written(&folder));
-    assert_eq!(check(written(&folder), &[]).status, 0);
+    assert!(written(&folder).contains(&line), "{}", written(&folder));
+    assert_eq!(check_written(&folder).status, 0);
 
     // The config may be for an image that has the program.
     let elsewhere = init(&folder, &format!("{flags} -c other.toml -- no-such-program"));
@@ -54,8 +60,8 @@ fn a_command_takes_the_place_of_the_upstreams_url() {
 fn no_folder_in_a_command_changes_its_meaning_unsaid() {
     let flags = "--provider auth0 --domain a.auth0.com --public-url a.example -- sh";
     for (word, kept, said, warns) in [
-        (".", true, "empty temporary folder", false),
-        ("./", true, "empty temporary folder", false),
+        (".", true, "each user's own folder", false),
+        ("./", true, "each user's own folder", false),
         ("./data", false, "Every user's process gets that same folder", false),
         ("data/..", false, "Every user's process gets that same folder", true),
     ] {
@@ -63,7 +69,7 @@ fn no_folder_in_a_command_changes_its_meaning_unsaid() {
         fs::create_dir(folder.path().join("data")).unwrap();
         let ran = init(&folder, &format!("{flags} {word}"));
         assert_has(&ran.stdout, &[said]);
-        assert_eq!(written(&folder).ends_with(&format!("[\"sh\", {word:?}]\n")), kept, "{word}");
+        assert_eq!(written(&folder).contains(&format!("[\"sh\", {word:?}]\n")), kept, "{word}");
         assert_eq!((ran.status, ran.stderr.contains("contains the config")), (0, warns), "{ran:?}");
     }
 }
@@ -98,7 +104,7 @@ fn every_kind_gets_a_valid_config_and_its_own_steps() {
         let folder = TempDir::new().unwrap();
         let ran = init(&folder, &format!("--provider {flags} {URLS}"));
         assert_has(&ran.stdout, &[step, "https://mcp.example.com/mcp", "doorward serve"]);
-        let checked = check(written(&folder), &[]);
+        let checked = check_written(&folder);
         assert_has(&checked.lines(), &[fact]);
         // The one warning that a fresh config may have is that hosts cannot sign in.
         assert_eq!(checked.stderr.is_empty(), ran.stdout.contains("Paste this URL"), "{checked:?}");
@@ -141,7 +147,7 @@ fn it_never_overwrites() {
     assert_has(&init(&folder, &format!("{flags} -c other.toml")).stdout, &["doorward serve -c other.toml"]);
     assert_eq!(init(&folder, &format!("{flags} -c no/folder.toml")).status, 1);
     assert_eq!(check(init(&folder, &format!("{flags} -c -")).stdout, &[]).status, 0);
-    assert_eq!((written(&folder).as_str(), fs::read_dir(&folder).unwrap().count()), ("mine", 3));
+    assert_eq!((written(&folder).as_str(), fs::read_dir(&folder).unwrap().count()), ("mine", 4));
 }
 
 #[test]
@@ -181,4 +187,34 @@ async fn what_it_writes_is_served_and_the_printed_key_opens_it() {
     assert_eq!(upstream.calls().len(), 1);
     gateway.logged(&["listening"]).await;
     assert_has(gateway.log().lines().next().unwrap(), &["paste", "https://mcp.example.com/mcp"]);
+}
+
+#[test]
+fn it_makes_a_secret_that_only_its_owner_can_read_and_never_replaces_one() {
+    let (folder, other) = (TempDir::new().unwrap(), TempDir::new().unwrap());
+    let flags = format!("--provider auth0 --domain a.auth0.com {URLS}");
+    let (config, file) = (folder.path().join("config.toml"), folder.path().join("config.toml.secret"));
+    let ran = init(&folder, &flags);
+    let secret = fs::read_to_string(&file).unwrap();
+    assert_eq!((secret.trim().len(), file.metadata().unwrap().permissions().mode() & 0o777), (64, 0o600));
+    assert!(!ran.all().contains(secret.trim()) && !written(&folder).contains(secret.trim()));
+    init(&other, &flags);
+    assert_ne!(fs::read_to_string(other.path().join("config.toml.secret")).unwrap(), secret);
+
+    for (mode, status) in [(0o600, 0), (0o644, 2)] {
+        fs::remove_file(&config).unwrap();
+        fs::set_permissions(&file, fs::Permissions::from_mode(mode)).unwrap();
+        assert_eq!((init(&folder, &flags).status, config.exists()), (status, status == 0));
+        assert_eq!(fs::read_to_string(&file).unwrap(), secret);
+    }
+}
+
+#[test]
+fn a_programs_users_get_their_own_home_and_working_folder() {
+    let folder = TempDir::new().unwrap();
+    let ran = init(&folder, "--provider auth0 --domain a.auth0.com --public-url a.example -- sh");
+    let data = folder.path().canonicalize().unwrap().join("data").display().to_string();
+    let keys = [format!("cwd = \"{data}/{{user}}/files\"\n"), format!("env.HOME = \"{data}/{{user}}/home\"\n")];
+    assert_has(&written(&folder), &[&keys[0], &keys[1]]);
+    assert_eq!([ran.stderr, check_written(&folder).stderr], ["", ""]);
 }

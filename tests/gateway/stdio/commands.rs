@@ -91,6 +91,9 @@ async fn the_demo_runs_a_command_for_its_user_and_ends_it() {
     let variables = ["DOORWARD_SUBJECT", "PASSED", "KEPT"].map(|name| who["env"][name].as_str());
     assert_eq!(variables, [Some("demo-user"), Some("yes"), None]);
 
+    let home = Path::new(who["env"]["HOME"].as_str().unwrap());
+    assert!(home.ends_with("home") && home.parent().unwrap().file_name().unwrap().len() == 32, "{home:?}");
+
     kill_process(Pid::from_child(&demo.child), Signal::INT).unwrap();
     assert_eq!(demo.exit_code().await, Some(0));
     for start in journal(&file, "start") {

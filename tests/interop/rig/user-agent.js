@@ -3,7 +3,7 @@
 import assert from "node:assert/strict";
 
 /** Follows an authorization URL up to its `redirect_uri`, and returns that last address without visiting it. */
-export async function followSignIn(authorizationUrl) {
+export async function followSignIn(authorizationUrl, { mayBeRefused = false } = {}) {
   let url = new URL(authorizationUrl);
   const callback = url.searchParams.get("redirect_uri");
   const cookies = new Map();
@@ -18,6 +18,6 @@ export async function followSignIn(authorizationUrl) {
     assert.ok(response.headers.has("location"), `the sign-in stopped with ${response.status} at ${url}: ${page}`);
     url = new URL(response.headers.get("location"), url);
   }
-  assert.ok(url.searchParams.has("code"), `the sign-in was refused: ${url}`);
+  assert.ok(mayBeRefused || url.searchParams.has("code"), `the sign-in was refused: ${url}`);
   return url;
 }
