@@ -121,8 +121,9 @@ pub fn run(options: &Options) -> Result<(), Error> {
     let mut text = format!("[server]\npublic_url = {}\n", quote(&public_url));
     text += &listen_line(&public_url, upstream.as_deref())?;
     text += "proxy = \"https\"\n";
-    // The draft is loaded before its secret exists, so that a wrong flag leaves no file behind.
-    let secret_at = text.len();
+    let secret = options.config.with_added_extension("secret");
+    let secret_name = file.and(secret.file_name()).map(|name| quote(&name.to_string_lossy()));
+    text.extend(secret_name.map(|name| format!("secret = {{ file = {name} }}\n")));
     text += &format!("\n[providers.{0}]\nkind = \"{0}\"\n{provider}", preset.name);
     text += &preset.init_provider.replace("{url}", &url);
     text += &format!("\n[endpoints.main]\n{}", preset.init_endpoint);
@@ -134,7 +135,7 @@ pub fn run(options: &Options) -> Result<(), Error> {
         steps.push(kept_apart(&data));
         steps.extend(program.notes());
     }
-    let load = |text: &str| load::once(Source::from_text(&options.config, text).draft());
+    let load = |text: &str| load::once(Source::from_text(&options.config, text).draft().without_secrets());
     if let Some(api) = api {
         let trial = load(&format!("{text}\n{}", api.table_of(&options.operations)))?;
         // Why an operation cannot be served. The config that is written names none of those.
@@ -147,9 +148,6 @@ pub fn run(options: &Options) -> Result<(), Error> {
         |steps: Vec<String>| (1..).zip(steps).map(|(at, step)| format!("\n{at}. {step}")).collect::<String>();
     let Loaded { config, warnings, .. } = load(&text)?;
     if let Some(file) = file {
-        let secret = file.with_added_extension("secret");
-        let name = secret.file_name().unwrap_or_default().to_string_lossy();
-        text.insert_str(secret_at, &format!("secret = {{ file = {} }}\n", quote(&name)));
         make_secret(&secret)?;
         write_new(file, 0o666, &text)?;
         steps.push(format!("Keep {} out of version control. With it, sessions outlast a restart.", secret.display()));

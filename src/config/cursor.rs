@@ -144,6 +144,8 @@ impl Cursor {
                 return self.fail(r#"${...} is not filled in here; write { env = "NAME" }"#);
             }
             SecretSource::Literal(text) => text.clone(),
+            // Long enough for `server.secret`, and a URL for `redis_url`.
+            _ if self.source().skips_secrets => "redis://this-secret-was-not-read.invalid".to_owned(),
             SecretSource::File(path) => self.text_file(path)?,
             SecretSource::Env(name) => {
                 let value = self.source().env.get(name).cloned();

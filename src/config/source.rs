@@ -23,6 +23,8 @@ pub struct Source {
     pub documents: Documents,
     /// Whether it may be meant for another machine, which has programs that this one lacks.
     pub(super) is_draft: bool,
+    /// Whether secrets in variables and files are left unread. Such a config is never served.
+    pub(super) skips_secrets: bool,
     #[cfg(feature = "demo")]
     pub(super) trial: Option<super::Trial>,
 }
@@ -54,6 +56,10 @@ impl Source {
 
     pub fn draft(self) -> Self {
         Self { is_draft: true, ..self }
+    }
+
+    pub fn without_secrets(self) -> Self {
+        Self { skips_secrets: true, ..self }
     }
 
     /// `text` as if it were the file at `path`, with no environment.
