@@ -65,7 +65,8 @@ pub async fn read(
     if announced > limit {
         return Err(NetError::TooLarge(limit).into());
     }
-    let mut buffer = Buffer::new(allowance, announced, Stage::Reply).await?;
+    // An object stands in a result twice: as text, and as `structuredContent`.
+    let mut buffer = Buffer::for_reply(allowance, announced, limit, 2).await?;
     while let Some(frame) = body.frame().await {
         let Ok(piece) = frame?.into_data() else { continue };
         if buffer.len() + piece.len() > limit {

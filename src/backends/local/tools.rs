@@ -119,7 +119,7 @@ impl Runner<'_> {
             status = Some(response.status());
             handler::read(handler, response, self.max_response_size, self.allowance).await
         };
-        let reply = match tokio::time::timeout(handler.timeout, exchange).await {
+        let reply = match self.allowance.timeout(handler.timeout, exchange).await {
             Ok(Ok(response)) => self.convert(tool, response, envelope.clone()).await,
             Ok(Err(error)) => Err(error),
             Err(_) => Err(NetError::Timeout(handler.timeout).into()),

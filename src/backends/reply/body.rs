@@ -61,7 +61,8 @@ impl ReplyBody {
 
     /// Reads until it has ended, or has given more than `enough`.
     pub async fn start(&mut self, enough: usize, limits: &ReplyLimits) -> Result<Bytes, BackendError> {
-        let mut buffer = Buffer::new(&limits.allowance, 0, Stage::Reply).await?;
+        let announced = self.size().and_then(|size| usize::try_from(size).ok()).filter(|size| *size <= enough);
+        let mut buffer = Buffer::new(&limits.allowance, announced.unwrap_or(0), Stage::Reply).await?;
         while buffer.len() <= enough
             && let Some(piece) = self.next().await?
         {
@@ -75,7 +76,7 @@ impl ReplyBody {
         let too_large = || BackendError::Net(NetError::TooLarge(limits.limit));
         let announced = self.size().map_or(0, |size| size.saturating_add(start.len() as u64));
         let announced = usize::try_from(announced).ok().filter(|size| *size <= limits.limit).ok_or_else(too_large)?;
-        let mut buffer = Buffer::new(&limits.allowance, announced, Stage::Reply).await?;
+        let mut buffer = Buffer::for_reply(&limits.allowance, announced, limits.limit, 0).await?;
         let mut next = Some(start);
         while let Some(piece) = next {
             if buffer.len() + piece.len() > limits.limit {

@@ -1,4 +1,9 @@
 //! Who holds how many bytes, and whether more fit. It never waits.
+//!
+//! There are two bounds: the whole budget, and each account's quarter of it. The last eighth of
+//! each is kept for small requests. A reply may grow past a bound, as long as the *other* requests
+//! stay within it. So the reply that grew last can always finish, half-read replies never wait for
+//! each other for ever, and a bound is passed by one reply at most.
 
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -6,7 +11,8 @@ use std::sync::Arc;
 use crate::base::cache::table::Spread;
 use crate::base::crypto::Digest;
 
-const SMALL: usize = 32 * 1024;
+/// A request that holds no more than this is small.
+pub(super) const SMALL: usize = 256 * 1024;
 
 /// Whom bytes are charged to.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -23,85 +29,103 @@ pub enum Stage {
     Request,
     /// The call may have run, so its reply has to get through.
     Reply,
+    /// For `Charge::transfer`. The bytes are in memory already and cannot wait, so the share counts double.
+    Transfer,
 }
 
-/// One request, as the ledger sees it.
-#[derive(Clone, Copy)]
-pub(super) struct Holder {
-    pub account: Account,
-    /// Tells it from every other request that is alive.
-    pub id: usize,
-    pub holds: usize,
+/// The bound that has no room.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Bound {
+    Whole,
+    Share,
 }
 
 pub(super) struct Ledger {
     pub size: usize,
-    pub total: usize,
+    all: Usage,
     /// Only those that hold something.
     accounts: HashMap<Account, Holdings, Spread>,
-    /// Replies that have each been read in part could wait for each other for ever. So one of them
-    /// at a time may go past the bounds, as far as the size limits let it.
-    overdrawn_by: Option<usize>,
 }
 
 #[derive(Default)]
 struct Holdings {
-    bytes: usize,
-    turn: Option<Arc<tokio::sync::Mutex<()>>>,
+    usage: Usage,
+    job_queue: Option<Arc<tokio::sync::Mutex<()>>>,
+}
+
+/// What some requests hold together.
+#[derive(Clone, Copy, Default)]
+struct Usage {
+    small: usize,
+    large: usize,
 }
 
 impl Ledger {
     pub fn new(size: usize) -> Self {
-        Self { size, total: 0, accounts: HashMap::default(), overdrawn_by: None }
+        Self { size, all: Usage::default(), accounts: HashMap::default() }
     }
 
-    /// False, and nothing is taken, if `more` does not fit.
-    pub fn take(&mut self, holder: Holder, more: usize, stage: Stage) -> bool {
-        if !self.fits(holder, more) && !self.overdraw(holder, stage) {
-            return false;
-        }
-        self.total += more;
-        self.accounts.entry(holder.account).or_default().bytes += more;
-        true
+    pub fn total(&self) -> usize {
+        self.all.total()
     }
 
-    pub fn give_back(&mut self, holder: Holder, less: usize) {
-        let Some(holdings) = self.accounts.get_mut(&holder.account) else { return };
-        holdings.bytes -= less;
-        self.total -= less;
-        let left = holdings.bytes;
-        if left == 0 {
-            self.accounts.remove(&holder.account);
+    /// Notes that a request which `holds` so many bytes now holds `wanted`, unless that is more and does not fit.
+    pub fn change(&mut self, account: Account, holds: usize, wanted: usize, stage: Stage) -> Result<(), Bound> {
+        if wanted > holds {
+            self.check(account, holds, wanted, stage)?;
         }
-        let within_bounds = left <= self.share() && self.total <= self.size;
-        if self.overdrawn_by == Some(holder.id) && (within_bounds || less == holder.holds) {
-            self.overdrawn_by = None;
+        self.all = self.all.without(holds).with(wanted);
+        let holdings = self.accounts.entry(account).or_default();
+        holdings.usage = holdings.usage.without(holds).with(wanted);
+        if holdings.usage.total() == 0 {
+            self.accounts.remove(&account);
         }
+        Ok(())
     }
 
     /// What an account's costly jobs queue for, so that they run one at a time.
-    pub fn turn(&mut self, account: Account) -> Arc<tokio::sync::Mutex<()>> {
-        self.accounts.get_mut(&account).map(|it| it.turn.get_or_insert_default().clone()).unwrap_or_default()
+    pub fn job_queue(&mut self, account: Account) -> Arc<tokio::sync::Mutex<()>> {
+        let holdings = self.accounts.get_mut(&account);
+        holdings.map(|holdings| holdings.job_queue.get_or_insert_default().clone()).unwrap_or_default()
     }
 
-    fn share(&self) -> usize {
-        self.size / 4
+    fn check(&self, account: Account, holds: usize, wanted: usize, stage: Stage) -> Result<(), Bound> {
+        let others = self.all.without(holds);
+        // The kept eighth is there even while a reply has taken the total past the budget.
+        let fits_kept = wanted <= SMALL && others.small + wanted <= self.size / 8;
+        if !(fits_kept || stage == Stage::Transfer || others.leave_room(wanted, self.size, stage)) {
+            return Err(Bound::Whole);
+        }
+        let siblings = self.accounts.get(&account).map_or_else(Usage::default, |held| held.usage.without(holds));
+        let share = if stage == Stage::Transfer { self.size / 2 } else { self.size / 4 };
+        siblings.leave_room(wanted, share, stage).then_some(()).ok_or(Bound::Share)
+    }
+}
+
+impl Usage {
+    fn total(self) -> usize {
+        self.small + self.large
     }
 
-    /// A request that is alone may pass a bound, so that whatever is within the size limits can be served.
-    fn fits(&self, holder: Holder, more: usize) -> bool {
-        // A quiet stream or two beside it do not count as company.
-        let is_alone_in = |held: usize| held - holder.holds <= self.share() / 8;
-        let of_account = self.accounts.get(&holder.account).map_or(0, |it| it.bytes);
-        // The last eighth of a share is for small requests, such as the one that cancels a large one.
-        let is_small = holder.holds.saturating_add(more) <= SMALL;
-        let room = if is_small { self.share() } else { self.share() - self.share() / 8 };
-        let fits_share = of_account.saturating_add(more) <= room || is_alone_in(of_account);
-        let fits_total = self.total.saturating_add(more) <= self.size || is_alone_in(self.total);
-        fits_share && fits_total
+    fn with(mut self, request: usize) -> Self {
+        *(if request <= SMALL { &mut self.small } else { &mut self.large }) += request;
+        self
     }
 
-    fn overdraw(&mut self, holder: Holder, stage: Stage) -> bool {
-        stage == Stage::Reply && *self.overdrawn_by.get_or_insert(holder.id) == holder.id
+    fn without(mut self, request: usize) -> Self {
+        *(if request <= SMALL { &mut self.small } else { &mut self.large }) -= request;
+        self
+    }
+
+    /// Whether one more request may hold `wanted` bytes beside these, under `bound`.
+    fn leave_room(self, wanted: usize, bound: usize, stage: Stage) -> bool {
+        let kept = bound / 8;
+        let room = if wanted <= SMALL { bound } else { bound - kept };
+        let may_pass = match stage {
+            // It is alone, but for a quiet stream or two. So whatever is within the size limits can be served.
+            Stage::Request => self.total() <= kept,
+            Stage::Reply | Stage::Transfer => self.large + self.small.max(kept) <= bound,
+        };
+        may_pass || self.total().saturating_add(wanted) <= room
     }
 }

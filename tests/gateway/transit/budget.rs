@@ -1,13 +1,15 @@
 //! `server.max_buffered`: a caller gets a quarter of it, and nobody else notices when that is spent.
 
 use std::future::ready;
+use std::time::Duration;
 
+use futures_util::future::join_all;
 use serde_json::{Value, json};
 
 use super::limits::{KIB, MIB, call_of_size, status_of};
-use super::rig::wire::{connect_and_write, post, read_status};
+use super::rig::wire::{connect_and_write, post, read_message, read_status};
 use super::rig::*;
-use crate::support::client::{call, rpc};
+use crate::support::client::{Request, call, rpc};
 use crate::support::mock::{Mock, respond_json};
 use crate::support::stack::Plan;
 use crate::support::{eventually, patched};
@@ -116,5 +118,46 @@ async fn local_lists_and_handlers_results_are_charged_until_they_are_read() {
         rig.call("fetch").bearer(&rig.token_of("bob")).send().await.result();
         drop(unread);
         rig.metric_becomes(HELD, &[], 0.0).await;
+    }
+}
+
+#[tokio::test]
+async fn one_callers_unread_results_hold_up_no_large_result_of_anothers() {
+    let text = json!({"text": "x".repeat(MIB)});
+    let handler = Mock::start(move |_| ready(respond_json(200, &text))).await;
+    let plan = Plan::new().await.server("max_buffered = '16MiB'\nmax_response_size = '2MiB'");
+    let rig = Rig::of(plan, &format!("{UNLISTED}tools.fetch.handler = '{}'", handler.url)).await;
+    let together =
+        |token: &str, count| join_all(vec![rig.call("fetch").bearer(token); count].into_iter().map(Request::send));
+    let mut unread = Vec::new();
+    for _ in 0..2 {
+        unread.push(connect_and_write(rig.gateway.addr, post(Some(&rig.alice), call("fetch"))).await);
+    }
+    eventually("Alice is past her share", async || rig.metric(HELD, &[]).await > (4 * MIB) as f64).await;
+    for reply in together(&rig.token_of("bob"), 4).await {
+        assert_eq!(reply.result()["structuredContent"]["text"].as_str().unwrap().len(), MIB);
+    }
+}
+
+#[tokio::test]
+async fn a_small_call_is_served_while_large_results_wait_for_room_past_their_handlers_timeout() {
+    let text = json!({"text": "x".repeat(MIB)});
+    let handler = Mock::start(move |_| ready(respond_json(200, &text))).await;
+    let plan = Plan::new().await.server("max_buffered = '8MiB'\nmax_response_size = '2MiB'");
+    let config = format!("{UNLISTED}tools.fetch = {{ handler = '{}', timeout = '3s' }}", handler.url);
+    let rig = Rig::of(plan, &config).await;
+    let mut unread = Vec::new();
+    for user in 0..8 {
+        let token = rig.token_of(&format!("reader{user}"));
+        unread.push(connect_and_write(rig.gateway.addr, post(Some(&token), call("fetch"))).await);
+    }
+    eventually("the budget is spent", async || {
+        handler.seen().len() == 8 && rig.metric(HELD, &[]).await > (7 * MIB) as f64
+    })
+    .await;
+    tokio::time::sleep(Duration::from_secs(3)).await;
+    rig.use_tool("echo").await.result();
+    for reply in join_all(unread.iter_mut().map(read_message)).await {
+        assert!(reply.unwrap().len() > 2 * MIB);
     }
 }
