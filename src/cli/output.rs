@@ -1,5 +1,6 @@
 //! What commands print, and how they fail. Colour reaches only a terminal, and never with `NO_COLOR`.
 
+use crate::base::secret::redact;
 use std::fmt::Display;
 use std::io::{self, Write};
 
@@ -45,7 +46,7 @@ impl From<std::io::Error> for Error {
 
 /// A reader that has gone, as `head` does, is no error.
 pub fn say(text: impl Display) {
-    let _ = writeln!(anstream::stdout(), "{text}");
+    let _ = writeln!(anstream::stdout(), "{}", redact(&text.to_string()));
 }
 
 /// What is meant to be saved, so that a full disk is an error.
@@ -68,7 +69,7 @@ pub fn ask(question: &str) -> Option<String> {
 
 /// For the person, where standard output may be for a program.
 pub fn note(text: impl Display) {
-    let _ = writeln!(anstream::stderr(), "{text}");
+    let _ = writeln!(anstream::stderr(), "{}", redact(&text.to_string()));
 }
 
 pub fn warning(text: impl Display) {

@@ -60,7 +60,7 @@ impl CredentialSettings {
             if about_caller || is_closed(&name, HeaderUse::Fixed) {
                 key.error("this header tells who the caller is, so it cannot be fixed; choose another");
             }
-            let Some(secret) = key.secret(secret) else { continue };
+            let Some(secret) = key.named_secret(name.as_str(), secret) else { continue };
             let value = HeaderValue::from_str(secret.expose()).map_err(|_| "the value holds a control character");
             if let Some(mut value) = key.or_error(value) {
                 value.set_sensitive(true);

@@ -12,7 +12,7 @@ use super::layers::Layers;
 use super::source::{Source, Stamps};
 use super::values::SecretSource;
 use crate::base::net::{HttpUrl, is_private_channel};
-use crate::base::secret::Secret;
+use crate::base::secret::{self, Secret};
 
 /// The path to a key, and the load that it is part of. A check goes on after an error, so one load finds them all.
 #[derive(Clone)]
@@ -112,7 +112,7 @@ impl Cursor {
     }
 
     pub fn url(&self, text: &str) -> Option<HttpUrl> {
-        self.or_error(HttpUrl::parse(text))
+        self.or_error(HttpUrl::parse(text)).inspect(|url| secret::register(|known| known.add_url(url.url())))
     }
 
     /// The URL of an identity provider, where keys or tokens travel.
@@ -136,8 +136,17 @@ impl Cursor {
         self.or_error(text.map_err(|why| format!("cannot read {}: {why}", path.display())))
     }
 
-    /// Every secret of the config is read here.
+    /// From now on it is blotted out of the log, and of all else that is printed.
     pub fn secret(&self, source: &SecretSource) -> Option<Secret> {
+        self.read_secret(source).inspect(|text| secret::register(|known| known.add(text.expose())))
+    }
+
+    /// The value of the header or variable `name`, which may be a secret or a plain setting.
+    pub fn named_secret(&self, name: &str, source: &SecretSource) -> Option<Secret> {
+        self.read_secret(source).inspect(|text| secret::register(|known| known.add_if_credential(name, text.expose())))
+    }
+
+    fn read_secret(&self, source: &SecretSource) -> Option<Secret> {
         let text = match source {
             // Taken as it stands, it would be a secret that anyone can guess.
             SecretSource::Literal(text) if text.split_once("${").is_some_and(|(_, rest)| rest.ends_with('}')) => {

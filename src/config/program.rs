@@ -9,11 +9,12 @@ use super::Cursor;
 use super::format;
 use super::values::SecretSource;
 use crate::backends::stdio::{Program, Recipe, Sharing, USER_PLACEHOLDER};
-use crate::base::secret::Secret;
+use crate::base::secret::{self, Secret};
 
 impl Program {
     pub(super) fn check(file: &format::Upstream, key: &Cursor) -> Option<Self> {
         let command = file.command.as_deref()?;
+secret::register(|known| known.add_arguments(command));
         let (executable, arguments) = match command.split_first() {
             Some((first, rest)) if !first.trim().is_empty() => (first, rest.to_vec()),
             _ => return key.at("command").fail(r#"names no program; write ["npx", "-y", "NAME"]"#),
@@ -195,7 +196,7 @@ fn variables(file: &BTreeMap<String, SecretSource>, key: &Cursor) -> BTreeMap<St
         let value = match source {
             // It is how an inherited variable, such as a proxy, is turned off.
             SecretSource::Literal(text) if text.is_empty() => Some(Secret::new("")),
-            source => key.secret(source),
+            source => key.named_secret(name, source),
         };
         variables.extend(value.map(|value| (name.clone(), value)));
     }

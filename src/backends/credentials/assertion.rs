@@ -93,7 +93,9 @@ impl Asserter {
         claims["exp"] = json!(expires);
         let assertion = self.secrets.first().assertions.sign("JWT", &claims);
         let scheme = if self.settings.header == AUTHORIZATION { "Bearer " } else { "" };
-        [scheme, &assertion].concat().try_into().expect("base64 is fit for a header")
+        let mut value = HeaderValue::try_from([scheme, &assertion].concat()).expect("base64 is fit for a header");
+value.set_sensitive(true);
+value
     }
 }
 

@@ -1,5 +1,6 @@
 //! One exchange with a handler.
 
+use crate::backends::reply::without_secrets;
 use bytes::Bytes;
 use http::header::{ACCEPT, LOCATION};
 use http::{HeaderValue, Response};
@@ -74,7 +75,8 @@ pub async fn read(
         }
         buffer.push(&piece).await?;
     }
-    Ok(Response::from_parts(head, buffer.finish().into_bytes()))
+    let body = without_secrets(&head, buffer.finish().into_bytes(), allowance).await?;
+Ok(Response::from_parts(head, body))
 }
 
 impl HandlerError {

@@ -3,6 +3,8 @@
 mod body;
 mod events;
 
+use std::borrow::Cow;
+use http::response::Parts;
 pub use body::{ReplyBody, ReplyLimits};
 pub use events::{Awaited, EventReader};
 
@@ -13,7 +15,8 @@ use serde::de::IgnoredAny;
 
 use self::events::{answers, is_answer};
 use super::BackendError;
-use crate::base::net::ResponseBody;
+use crate::base::budget::{Allowance, Held, NoRoom, Stage};
+use crate::base::net::{ResponseBody, SentHeaders};
 use crate::protocol::mcp::header;
 
 /// A message up to this size is read whole, so that it can be checked, and sent in one write.
@@ -83,7 +86,7 @@ impl Reply {
         }
         let content = match head.status.is_success() {
             true => success_content(head.status, &head.headers, ReplyBody::Http(body), expect, limits).await?,
-            false => Box::pin(error_content(head.status, &head.headers, ReplyBody::Http(body), limits)).await?,
+            false => Box::pin(error_content(&head,  ReplyBody::Http(body), limits)).await?,
         };
         if !head.status.is_success() && matches!(content, Content::Plain(_)) {
             // Whatever it called itself, a browser must not render it on the gateway's origin.
@@ -106,6 +109,21 @@ impl Content {
             Self::LargeJson(start, rest) => rest.whole(start, limits).await,
             Self::Events(source) => answers(source, awaited, limits, seen).await,
         }
+    }
+}
+
+/// Blots out of an error reply the secrets that its request was sent with, and those of the config.
+pub async fn without_secrets(head: &Parts, body: Bytes, allowance: &Allowance) -> Result<Bytes, NoRoom> {
+    let Some(sent) = head.extensions.get::<SentHeaders>().filter(|_| !body.is_empty()) else { return Ok(body) };
+    let (redactor, text) = (sent.redactor(), body.clone());
+    let charge = allowance.charge(body.len(), Stage::Reply).await?;
+    let redact = move || match redactor.redact(&String::from_utf8_lossy(&text)) {
+        Cow::Owned(shown) => Some(shown),
+        Cow::Borrowed(_) => None,
+    };
+    match allowance.compute(body.len(), redact).await {
+        Some(shown) => Ok(Held::under(shown, charge).await?.into_bytes()),
+        None => Ok(body),
     }
 }
 
@@ -150,12 +168,8 @@ async fn success_content(
 }
 
 /// A 4xx goes to the client whole. A 5xx does only if it is a JSON-RPC error, and not a stack trace.
-async fn error_content(
-    status: StatusCode,
-    headers: &HeaderMap,
-    mut body: ReplyBody,
-    limits: &ReplyLimits,
-) -> Result<Content, BackendError> {
+async fn error_content(head: &Parts, mut body: ReplyBody, limits: &ReplyLimits) -> Result<Content, BackendError> {
+let (status, headers) = (head.status, &head.headers);
     let start = if header::is_events(headers) { Bytes::new() } else { body.start(SMALL_REPLY, limits).await? };
     let is_small = start.len() <= SMALL_REPLY;
     let is_json = header::is_json(headers) && (!is_small || is_json_rpc_shaped(&start));
@@ -163,7 +177,8 @@ async fn error_content(
         return Err(BackendError::Status(status));
     }
     let text = if is_small { start } else { body.whole(start, limits).await? };
-    Ok(if is_json { Content::Json(text) } else { Content::Plain(text) })
+    let text = without_secrets(head, text, &limits.allowance).await?;
+Ok(if is_json { Content::Json(text) } else { Content::Plain(text) })
 }
 
 /// Some servers write notifications before the result, a line each. That is the client's to judge,

@@ -17,7 +17,7 @@ use super::error::NetError;
 use super::http1::Http1Connection;
 use super::pool::{self, Key, PooledConnection, Transport};
 use super::proxy::{Proxies, ProxyRoute, ProxyScope};
-use super::request::{CONNECT_TIMEOUT, HTTP_2, Options, OutboundRequest};
+use super::request::{CONNECT_TIMEOUT, HTTP_2, Options, OutboundRequest, SentHeaders};
 use super::reqwest_connection::{self, ReqwestConnection};
 use super::socket::{Stream, connect_tcp, connect_tls};
 use super::tls::Trust;
@@ -78,7 +78,7 @@ impl Client {
     }
 
     /// Returns when the head of the reply has come. The caller bounds the wait, and the body.
-    /// `build` is called a second time only if the request has to be repeated.
+    /// `build` is called again only for a retry, a redirect or an error.
     pub async fn send<'a>(&self, build: impl Fn() -> OutboundRequest<'a>) -> Result<Response<ResponseBody>, NetError> {
         self.send_following(build, |_| None).await
     }
@@ -103,13 +103,16 @@ impl Client {
                 // Boxed, so that the state of connecting is no part of every call's future.
                 None => PooledConnection::new(key, Box::pin(self.connect(url, options)).await?),
             };
-            let reply = match exchange(connection, request).await {
+            let mut reply = match exchange(connection, request).await {
                 Err(NetError::Broken(_)) if may_repeat => {
                     may_reuse = false;
                     continue;
                 }
                 outcome => outcome?,
             };
+            if reply.status().as_u16() >= 400 {
+                reply.extensions_mut().insert(SentHeaders(build().headers));
+            }
             if !matches!(reply.status(), StatusCode::TEMPORARY_REDIRECT | StatusCode::PERMANENT_REDIRECT) {
                 return Ok(reply);
             }

@@ -19,7 +19,7 @@ pub use body::{ResponseBody, read_body, read_while};
 pub use client::{AGENT, Client};
 pub use error::NetError;
 pub use proxy::{ProxyRoute, ProxyScope};
-pub use request::OutboundRequest;
+pub use request::{OutboundRequest, SentHeaders};
 pub use socket::write_joined;
 pub use tls::parse_roots;
 

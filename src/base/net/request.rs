@@ -1,5 +1,6 @@
 //! An outgoing request. Its headers are built once, and moved into the connection that sends it.
 
+use crate::base::secret::Redactor;
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -25,6 +26,10 @@ pub struct OutboundRequest<'a> {
     method: Method,
     body: Bytes,
 }
+
+/// Among the extensions of an error reply, which may quote them.
+#[derive(Clone)]
+pub struct SentHeaders(pub(super) HeaderMap);
 
 /// What a request asks of its connection.
 #[derive(Clone, Copy, Default, PartialEq)]
@@ -86,6 +91,17 @@ impl<'a> OutboundRequest<'a> {
         *request.headers_mut() = self.headers;
         *request.body_mut() = Some(self.body.into());
         request
+    }
+}
+
+impl SentHeaders {
+    /// Knows those that are marked as sensitive.
+    pub fn redactor(&self) -> Redactor {
+        let mut redactor = Redactor::default();
+        for (name, value) in self.0.iter().filter(|(_, value)| value.is_sensitive()) {
+            redactor.add_sent(name.as_str(), &String::from_utf8_lossy(value.as_bytes()));
+        }
+        redactor
     }
 }
 

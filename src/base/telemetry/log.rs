@@ -12,7 +12,7 @@ use tracing_subscriber::prelude::*;
 
 use super::metrics::METRICS;
 use super::sink::Sink;
-use crate::base::clock;
+use crate::base::{clock, secret};
 use crate::base::sync::Locked;
 
 const MAX_LINES_PER_SECOND: u64 = 100;
@@ -89,7 +89,9 @@ struct Lines;
 /// The subscriber writes each event in one piece.
 impl io::Write for Lines {
     fn write(&mut self, event: &[u8]) -> io::Result<usize> {
-        LOG.push(1 << 20, |lines| lines.extend_from_slice(event.trim_ascii_end()));
+        let line = String::from_utf8_lossy(event.trim_ascii_end());
+let line = secret::redact(&line);
+LOG.push(1 << 20, |lines| lines.extend_from_slice(line.as_bytes()));
         Ok(event.len())
     }
 

@@ -1,15 +1,12 @@
 //! The findings. All text passes through here, so none reaches a terminal raw or with a token in it.
 
-use std::collections::HashSet;
+use crate::base::secret::Redactor;
 use std::fmt::Display;
 
 use serde::Serialize;
 
 const MAX_TEXT: usize = 1500;
 pub const MAX_NAMES: usize = 30;
-/// A run of this many bytes of a secret is hidden, so an echo that was cut short is caught too.
-const RUN: usize = 12;
-const MIN_SECRET: usize = 6;
 
 #[derive(Clone, Copy, PartialEq, Serialize)]
 #[serde(rename_all = "lowercase")]
@@ -37,14 +34,14 @@ pub struct Check {
 pub struct Report<'a> {
     pub checks: Vec<Check>,
     about: String,
-    secrets: Vec<String>,
+    secrets: Redactor,
     /// Hears of each check at once, since a whole run can take a while.
     watcher: Box<dyn FnMut(&Check) + 'a>,
 }
 
 impl<'a> Report<'a> {
     pub fn new(watcher: impl FnMut(&Check) + 'a) -> Self {
-        Self { checks: Vec::new(), about: String::new(), secrets: Vec::new(), watcher: Box::new(watcher) }
+        Self { checks: Vec::new(), about: String::new(), secrets: Redactor::default(), watcher: Box::new(watcher) }
     }
 
     pub fn count(&self, status: Status) -> usize {
@@ -57,7 +54,7 @@ impl<'a> Report<'a> {
     }
 
     pub(super) fn hide(&mut self, secret: &str) {
-        self.secrets.extend((secret.len() >= MIN_SECRET).then(|| secret.to_owned()));
+        self.secrets.add(secret);
     }
 
     pub(super) fn pass(&mut self, name: &'static str, detail: impl Display) {
@@ -101,20 +98,11 @@ impl<'a> Report<'a> {
     }
 
     fn printable(&self, text: impl Display) -> String {
-        let text = text.to_string();
-        let mut hidden = vec![false; text.len()];
-        for secret in &self.secrets {
-            let length = secret.len().min(RUN);
-            let runs: HashSet<_> = secret.as_bytes().windows(length).collect();
-            for (at, _) in text.as_bytes().windows(length).enumerate().filter(|(_, run)| runs.contains(run)) {
-                hidden[at..at + length].fill(true);
-            }
-        }
         let mut shown = String::new();
-        for (at, c) in text.char_indices() {
+for c in self.secrets.redact(&text.to_string()).chars() {
             match c {
                 _ if shown.len() > MAX_TEXT => return shown + "...",
-                _ if hidden[at] => shown += if at > 0 && hidden[at - 1] { "" } else { "(hidden)" },
+                
                 '"' | '\'' | '\\' => shown.push(c),
                 _ => shown.extend(c.escape_debug()),
             }

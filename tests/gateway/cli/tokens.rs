@@ -66,7 +66,7 @@ async fn a_server_that_echoes_the_token_does_not_get_it_printed() {
     };
     let clinic = patient.admit().await;
     let ran = clinic.examine(false, Some(&clinic.stack.token_with(json!({"pad": "x".repeat(400)})))).await;
-    ran.assert_blames(&[("fail tools", &["bad: Bearer (hidden)"])]);
+    ran.assert_blames(&[("fail tools", &["bad: Bearer (secret)"])]);
     assert!(!ran.all().contains("eyJ"));
 }
 

@@ -33,6 +33,7 @@ mod reload_faults;
 mod revocation;
 mod rig;
 mod sdk;
+mod secrets;
 mod sessions;
 mod standalone;
 mod sticky;
