@@ -63,6 +63,8 @@ pub enum ExchangeError {
     /// Signing in again cannot help. `told` is for the user.
     #[error("the user's account is not connected: {found}")]
     NotConnected { found: String, told: String },
+    #[error("the provider gives this user no token: {0}")]
+    Denied(String),
     #[error("the token exchange refused Doorward: {0}; check token_exchange")]
     Refused(String),
     #[error("the token exchange is out of reach: {0}")]

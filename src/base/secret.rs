@@ -32,8 +32,20 @@ const MAX_SHORT: usize = 1024;
 
 /// How the name of a credential ends, in a header, a variable, a flag or a query.
 const SECRET_NAMES: [&str; 14] = [
-    "auth", "authorization", "cookie", "credential", "credentials", "key", "pass", "passwd", "password", "pwd",
-    "secret", "sig", "signature", "token",
+    "auth",
+    "authorization",
+    "cookie",
+    "credential",
+    "credentials",
+    "key",
+    "pass",
+    "passwd",
+    "password",
+    "pwd",
+    "secret",
+    "sig",
+    "signature",
+    "token",
 ];
 /// How the name of a header or a variable ends that never holds one.
 const PLAIN_NAMES: [&str; 9] =
@@ -99,7 +111,11 @@ impl Redactor {
                 (Some(url), _) => {
                     self.add_url(&url);
                     // A webhook's is its credential.
-                    url.path_segments().into_iter().flatten().filter(|part| looks_random(part)).for_each(|part| self.add_forms(part));
+                    url.path_segments()
+                        .into_iter()
+                        .flatten()
+                        .filter(|part| looks_random(part))
+                        .for_each(|part| self.add_forms(part));
                 }
                 (_, Some((scheme, token))) if matches!(&*scheme, "bearer" | "token" | "basic") => {
                     self.add_forms(token);
@@ -133,7 +149,9 @@ impl Redactor {
 
     /// Its password, and the credentials in its query.
     pub fn add_url(&mut self, url: &Url) {
-        let credential = url.password().unwrap_or_else(|| Some(url.username()).filter(|user| looks_random(user)).unwrap_or_default());
+        let credential = url
+            .password()
+            .unwrap_or_else(|| Some(url.username()).filter(|user| looks_random(user)).unwrap_or_default());
         self.add_forms(credential);
         self.add_forms(&percent_decode_str(credential).decode_utf8_lossy());
         if (1..MIN_SECRET).contains(&credential.len()) {
@@ -260,7 +278,8 @@ fn ends_with_any(name: &str, endings: &[&str]) -> bool {
 
 /// Whether it is long, and mixes letters and digits as keys do and as words and names do not.
 fn looks_random(value: &str) -> bool {
-    let is_key_like = value.len() >= 20 && value.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-_+=".contains(&byte));
+    let is_key_like =
+        value.len() >= 20 && value.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-_+=".contains(&byte));
     let switches = value.as_bytes().array_windows().filter(|[a, b]| a.is_ascii_digit() != b.is_ascii_digit());
     is_key_like && switches.count() >= 4
 }
@@ -305,9 +324,17 @@ mod tests {
     #[test]
     fn only_the_credentials_of_a_url_or_a_header_are_hidden() {
         for (value, text, shown) in [
-            ("postgres://app:PASS%21WORD@db/{user}", "postgres://app:PASS%21WORD@db/a PASS!WORD", "postgres://app:(secret)@db/a (secret)"),
+            (
+                "postgres://app:PASS%21WORD@db/{user}",
+                "postgres://app:PASS%21WORD@db/a PASS!WORD",
+                "postgres://app:(secret)@db/a (secret)",
+            ),
             ("redis://:pw@cache:6379", "redis://:pw@cache:6379", "redis://(secret)cache:6379"),
-            ("https://api/v1?api-version=2024-01-01&sig=abcdef", "2024-01-01 abcdef xabcdef", "2024-01-01 (secret) xabcdef"),
+            (
+                "https://api/v1?api-version=2024-01-01&sig=abcdef",
+                "2024-01-01 abcdef xabcdef",
+                "2024-01-01 (secret) xabcdef",
+            ),
             ("Bearer hunter22", "Bearer hunter22", "Bearer (secret)"),
             ("Basic YWRhOmh1bnRlcjIy", "ada, hunter22", "ada, (secret)"),
         ] {
@@ -333,8 +360,17 @@ mod tests {
     #[test]
     fn credentials_are_found_among_a_programs_arguments() {
         let arguments = [
-            "-y", "@acme/server-2024", "--api-key", "first-one", "--token=second-one", "--env=DB_PASSWORD=third-one",
-            "--header", "Authorization: Bearer fourth-one", "--db=mysql://app:fifth-one@db/shop", "--mode", "read-only",
+            "-y",
+            "@acme/server-2024",
+            "--api-key",
+            "first-one",
+            "--token=second-one",
+            "--env=DB_PASSWORD=third-one",
+            "--header",
+            "Authorization: Bearer fourth-one",
+            "--db=mysql://app:fifth-one@db/shop",
+            "--mode",
+            "read-only",
         ];
         let redactor = knowing(|known| known.add_arguments(&arguments.map(str::to_owned)));
         assert_eq!(

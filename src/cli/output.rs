@@ -1,11 +1,11 @@
 //! What commands print, and how they fail. Colour reaches only a terminal, and never with `NO_COLOR`.
 
-use crate::base::secret::redact;
 use std::fmt::Display;
 use std::io::{self, Write};
 
 use anstyle::{AnsiColor, Style};
 
+use crate::base::secret::redact;
 use crate::config;
 
 pub const BOLD: Style = Style::new().bold();

@@ -1,6 +1,5 @@
 //! A position in the config. Through it a check reports problems and reads what the config refers to.
 
-use crate::base::problem::Problem;
 use std::cell::{RefCell, RefMut};
 use std::fmt;
 use std::path::{Path, PathBuf};
@@ -12,6 +11,7 @@ use super::layers::Layers;
 use super::source::{Source, Stamps};
 use super::values::SecretSource;
 use crate::base::net::{HttpUrl, is_private_channel};
+use crate::base::problem::Problem;
 use crate::base::secret::{self, Secret};
 
 /// The path to a key, and the load that it is part of. A check goes on after an error, so one load finds them all.

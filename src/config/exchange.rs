@@ -1,9 +1,10 @@
 //! `token_exchange`: where a token for the backend comes from, and where it goes.
 
-use super::diagnostic::is_plain_name;
 use http::HeaderName;
+use url::Url;
 
 use super::Cursor;
+use super::diagnostic::is_plain_name;
 use super::format::{self, GrantName};
 use crate::auth::identity::{ANY_TENANT, Accepted, AuthMethod, Kind, OAuthClient, Provider};
 use crate::backends::credentials::{Grant, TokenExchange};
@@ -76,8 +77,13 @@ fn grant(file: &format::TokenExchange, provider: &Provider, key: &Cursor) -> Opt
             Grant::Auth0Vault { client: client(AuthMethod::Post)?, connection }
         }
         GrantName::TokenExchange | GrantName::WorkosPipes => {
-            let audience = required("audience", &file.audience, "the service that the new token is for")?;
-            Grant::TokenExchange { client: client(AuthMethod::Basic)?, audience, scope: file.scope.clone() }
+            // RFC 8693, section 2.1.
+            if file.resource.as_deref().is_some_and(|uri| uri.contains('#') || Url::parse(uri).is_err()) {
+                key.at("resource")
+                    .error(r#"expected an absolute URI without a fragment, as "https://api.example.com""#);
+            }
+            let (audience, resource) = (file.audience.clone(), file.resource.clone());
+            Grant::TokenExchange { client: client(AuthMethod::Basic)?, audience, resource, scope: file.scope.clone() }
         }
     })
 }
@@ -100,10 +106,11 @@ fn pipes(base: &HttpUrl, api_key: Secret, connection: String, provider: &Provide
 
 fn warn_of_unused(file: &format::TokenExchange, key: &Cursor) {
     use GrantName::*;
-    let keys: [(&str, bool, &[GrantName]); 6] = [
+    let keys: [(&str, bool, &[GrantName]); 7] = [
         ("client_id", file.client_id.is_some(), &[TokenExchange, OnBehalfOf, Auth0Vault]),
         ("auth_method", file.auth_method.is_some(), &[TokenExchange, OnBehalfOf, Auth0Vault]),
         ("audience", file.audience.is_some(), &[TokenExchange]),
+        ("resource", file.resource.is_some(), &[TokenExchange]),
         ("scope", file.scope.is_some(), &[TokenExchange, OnBehalfOf]),
         ("connection", file.connection.is_some(), &[Auth0Vault, WorkosPipes]),
         ("connect_url", file.connect_url.is_some(), &[OnBehalfOf, Auth0Vault, WorkosPipes]),

@@ -14,7 +14,7 @@ use crate::base::secret::{self, Secret};
 impl Program {
     pub(super) fn check(file: &format::Upstream, key: &Cursor) -> Option<Self> {
         let command = file.command.as_deref()?;
-secret::register(|known| known.add_arguments(command));
+        secret::register(|known| known.add_arguments(command));
         let (executable, arguments) = match command.split_first() {
             Some((first, rest)) if !first.trim().is_empty() => (first, rest.to_vec()),
             _ => return key.at("command").fail(r#"names no program; write ["npx", "-y", "NAME"]"#),

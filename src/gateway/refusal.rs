@@ -270,6 +270,9 @@ impl From<BackendError> for Refusal {
             BackendError::Exchange(ExchangeError::NotConnected { told, .. }) => {
                 Self::new(403, "not_connected", told.clone(), failure.to_string()).with(|it| it.is_for_user = true)
             }
+            BackendError::Exchange(ExchangeError::Denied(_)) => {
+                new(403, "exchange_denied", "Your identity provider does not allow you to use this service")
+            }
             BackendError::Exchange(ExchangeError::Refused(_)) => {
                 failed(502, "exchange_failed", "The gateway's credentials were refused".into())
             }

@@ -94,8 +94,8 @@ impl Asserter {
         let assertion = self.secrets.first().assertions.sign("JWT", &claims);
         let scheme = if self.settings.header == AUTHORIZATION { "Bearer " } else { "" };
         let mut value = HeaderValue::try_from([scheme, &assertion].concat()).expect("base64 is fit for a header");
-value.set_sensitive(true);
-value
+        value.set_sensitive(true);
+        value
     }
 }
 

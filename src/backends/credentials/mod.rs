@@ -4,6 +4,9 @@
 mod assertion;
 mod exchange;
 
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+
+use self::exchange::Traded;
 pub use assertion::{Asserter, Assertion};
 pub use exchange::{Exchanger, Grant, TokenExchange};
 
@@ -38,7 +41,9 @@ pub struct Credentials<'a> {
 struct Exchange<'a> {
     exchanger: &'a Exchanger,
     /// The only error here is that the user has not connected.
-    traded: Result<Arc<str>, ExchangeError>,
+    traded: Traded,
+    /// Whether the backend has answered 403.
+    is_forbidden: AtomicBool,
 }
 
 impl CredentialProvider {
@@ -66,12 +71,12 @@ impl CredentialProvider {
             let own = Presented::find(permit.call().headers(), &self.token_headers).map_or(&[][..], |sent| sent.token);
             let traded = Box::pin(exchanger.trade(caller, own)).await;
             match &traded {
-                Ok(token) => credentials.proofs.extend(as_header(&exchanger.settings.header, token)),
+                Ok(issued) => credentials.proofs.extend(as_header(&exchanger.settings.header, &issued.token)),
                 // A list that was read without the token says nothing of the tools that the token opens.
                 Err(ExchangeError::NotConnected { .. }) if !permit.is_lookup() && needs_no_account(permit.call()) => {}
                 Err(error) => return Err(error.clone().into()),
             }
-            credentials.exchange = Some(Exchange { exchanger, traded });
+            credentials.exchange = Some(Exchange { exchanger, traded, is_forbidden: false.into() });
         }
         Ok(credentials)
     }
@@ -80,8 +85,8 @@ impl CredentialProvider {
 impl Credentials<'_> {
     /// The name and the value of the variable in which a child gets the caller's traded token.
     pub fn variable(&self) -> Option<(&str, &str)> {
-        let Exchange { exchanger, traded } = self.exchange.as_ref()?;
-        Some((exchanger.settings.env.as_deref()?, traded.as_deref().ok()?))
+        let Exchange { exchanger, traded, .. } = self.exchange.as_ref()?;
+        Some((exchanger.settings.env.as_deref()?, &*traded.as_ref().ok()?.token))
     }
 
     /// The client's query parameters that are to be passed on.
@@ -89,9 +94,15 @@ impl Credentials<'_> {
         self.permit.call().query()
     }
 
-    /// What to tell a user who has not connected an account, if the backend will not do without.
+    /// What to tell the user if the backend will not do without an account that they have not
+    /// connected, or has answered 403 to a token that lacks scopes.
     pub fn not_connected(&self) -> Option<BackendError> {
-        self.exchange.as_ref()?.traded.clone().err().map(BackendError::from)
+        let exchange = self.exchange.as_ref()?;
+        let error = match &exchange.traded {
+            Ok(issued) => issued.shortfall.as_deref().filter(|_| exchange.is_forbidden.load(Relaxed))?,
+            Err(error) => error,
+        };
+        Some(error.clone().into())
     }
 
     /// Of the client's headers, trace context, language and `forward_headers` pass, and those for which `passes` holds.
@@ -123,12 +134,16 @@ impl Credentials<'_> {
         }
     }
 
-    /// Notes how the backend took them. A traded token may be revoked before it expires, so after
-    /// a 401 the caller's next call gets a new one.
+    /// Notes how the backend took them. A traded token may be revoked before it expires, and one that
+    /// lacks scopes may be replaced, so after such a refusal the caller's next call gets a new one.
     pub fn note_status(&self, status: StatusCode) {
-        if let (StatusCode::UNAUTHORIZED, Some(Exchange { exchanger, traded: Ok(_) }), Some(caller)) =
-            (status, &self.exchange, self.permit.acting())
-        {
+        let Some((Exchange { exchanger, traded: Ok(issued), is_forbidden }, caller)) =
+            self.exchange.as_ref().zip(self.permit.acting())
+        else {
+            return;
+        };
+        is_forbidden.store(status == StatusCode::FORBIDDEN, Relaxed);
+        if status == StatusCode::UNAUTHORIZED || status == StatusCode::FORBIDDEN && issued.shortfall.is_some() {
             exchanger.forget(caller);
         }
     }

@@ -1,6 +1,5 @@
 //! One exchange with a handler.
 
-use crate::backends::reply::without_secrets;
 use bytes::Bytes;
 use http::header::{ACCEPT, LOCATION};
 use http::{HeaderValue, Response};
@@ -10,6 +9,7 @@ use hyper::body::Body;
 use super::Handler;
 use crate::backends::credentials::Credentials;
 use crate::backends::query;
+use crate::backends::reply::without_secrets;
 use crate::backends::rest::{Redirects, Request};
 use crate::base::budget::{Allowance, Buffer, NoRoom, Stage};
 use crate::base::net::{Client, NetError, OutboundRequest, ResponseBody};
@@ -76,7 +76,7 @@ pub async fn read(
         buffer.push(&piece).await?;
     }
     let body = without_secrets(&head, buffer.finish().into_bytes(), allowance).await?;
-Ok(Response::from_parts(head, body))
+    Ok(Response::from_parts(head, body))
 }
 
 impl HandlerError {

@@ -12,6 +12,7 @@ use super::{LocalTool, ToolKind, conversion};
 use crate::auth::identity::Identity;
 use crate::auth::policy::Permit;
 use crate::backends::BackendError;
+use crate::backends::ExchangeError;
 use crate::backends::credentials::CredentialProvider;
 use crate::backends::rest::validation::{Effort, Schema, TooCostly, parsed_size};
 use crate::backends::rest::{Request, largest_body};
@@ -124,6 +125,9 @@ impl Runner<'_> {
             Ok(Err(error)) => Err(error),
             Err(_) => Err(NetError::Timeout(handler.timeout).into()),
         };
+        if let Some(BackendError::Exchange(ExchangeError::NotConnected { found, told })) = credentials.not_connected() {
+            return Ok(error(&told, ToolOutcome::Failed(found), status));
+        }
         Ok(reply.unwrap_or_else(|HandlerError { message, cause }| {
             let cause = format!("handler {} {}: {cause}", handler.route.method, handler.route.url);
             error(message, ToolOutcome::Failed(cause), status)

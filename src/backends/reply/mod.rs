@@ -4,9 +4,10 @@ mod body;
 mod events;
 
 use std::borrow::Cow;
-use http::response::Parts;
+
 pub use body::{ReplyBody, ReplyLimits};
 pub use events::{Awaited, EventReader};
+use http::response::Parts;
 
 use bytes::Bytes;
 use http::header::{ALLOW, CONTENT_TYPE, LOCATION, RETRY_AFTER};
@@ -86,7 +87,7 @@ impl Reply {
         }
         let content = match head.status.is_success() {
             true => success_content(head.status, &head.headers, ReplyBody::Http(body), expect, limits).await?,
-            false => Box::pin(error_content(&head,  ReplyBody::Http(body), limits)).await?,
+            false => Box::pin(error_content(&head, ReplyBody::Http(body), limits)).await?,
         };
         if !head.status.is_success() && matches!(content, Content::Plain(_)) {
             // Whatever it called itself, a browser must not render it on the gateway's origin.
@@ -169,7 +170,7 @@ async fn success_content(
 
 /// A 4xx goes to the client whole. A 5xx does only if it is a JSON-RPC error, and not a stack trace.
 async fn error_content(head: &Parts, mut body: ReplyBody, limits: &ReplyLimits) -> Result<Content, BackendError> {
-let (status, headers) = (head.status, &head.headers);
+    let (status, headers) = (head.status, &head.headers);
     let start = if header::is_events(headers) { Bytes::new() } else { body.start(SMALL_REPLY, limits).await? };
     let is_small = start.len() <= SMALL_REPLY;
     let is_json = header::is_json(headers) && (!is_small || is_json_rpc_shaped(&start));
@@ -178,7 +179,7 @@ let (status, headers) = (head.status, &head.headers);
     }
     let text = if is_small { start } else { body.whole(start, limits).await? };
     let text = without_secrets(head, text, &limits.allowance).await?;
-Ok(if is_json { Content::Json(text) } else { Content::Plain(text) })
+    Ok(if is_json { Content::Json(text) } else { Content::Plain(text) })
 }
 
 /// Some servers write notifications before the result, a line each. That is the client's to judge,

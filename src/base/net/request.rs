@@ -1,6 +1,5 @@
 //! An outgoing request. Its headers are built once, and moved into the connection that sends it.
 
-use crate::base::secret::Redactor;
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -9,6 +8,7 @@ use http::{HeaderMap, HeaderName, HeaderValue, Method, Request};
 use http_body_util::Full;
 
 use super::url::HttpUrl;
+use crate::base::secret::Redactor;
 
 const HTTP_1: &[u8] = b"http/1.1";
 pub const HTTP_2: &[u8] = b"h2";

@@ -12,8 +12,8 @@ use tracing_subscriber::prelude::*;
 
 use super::metrics::METRICS;
 use super::sink::Sink;
-use crate::base::{clock, secret};
 use crate::base::sync::Locked;
+use crate::base::{clock, secret};
 
 const MAX_LINES_PER_SECOND: u64 = 100;
 const MAX_QUOTED: usize = 300;
@@ -90,8 +90,8 @@ struct Lines;
 impl io::Write for Lines {
     fn write(&mut self, event: &[u8]) -> io::Result<usize> {
         let line = String::from_utf8_lossy(event.trim_ascii_end());
-let line = secret::redact(&line);
-LOG.push(1 << 20, |lines| lines.extend_from_slice(line.as_bytes()));
+        let line = secret::redact(&line);
+        LOG.push(1 << 20, |lines| lines.extend_from_slice(line.as_bytes()));
         Ok(event.len())
     }
 

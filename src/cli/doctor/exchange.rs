@@ -21,7 +21,7 @@ impl Doctor<'_, '_> {
         let fix = fix(&settings.grant);
         match &traded {
             Ok(traded) => {
-                self.report.hide(traded);
+                self.report.hide(&traded.token);
                 self.report.pass("exchange", format_args!("{} gave a token for the backend", settings.grant.url()));
             }
             Err(error @ ExchangeError::NotConnected { .. }) => match &settings.connect_url {
@@ -33,6 +33,9 @@ impl Doctor<'_, '_> {
             Err(ExchangeError::SignInAgain(found)) => {
                 let detail = format_args!("the token is valid, but {found}, so users would sign in again and again");
                 self.report.fail("exchange", detail, fix);
+            }
+            Err(error @ ExchangeError::Denied(_)) => {
+                self.report.fail("exchange", error, "allow this user at the provider")
             }
             Err(ExchangeError::Refused(found)) => self.report.fail("exchange", found, fix),
             Err(error @ ExchangeError::Unavailable(_)) => {
@@ -46,7 +49,8 @@ impl Doctor<'_, '_> {
 fn fix(grant: &Grant) -> &'static str {
     match grant {
         Grant::TokenExchange { .. } => {
-            "under `token_exchange`, check the client, `audience` and `scope`, and allow that client this grant"
+            "under `token_exchange`, check the client, `audience` and `scope`, allow that client this grant, and \
+             put it in the `aud` of users' tokens"
         }
         Grant::OnBehalfOf { .. } => {
             "under `token_exchange`, give the id and a secret of the API's own app registration, and grant that the \

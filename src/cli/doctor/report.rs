@@ -1,9 +1,10 @@
 //! The findings. All text passes through here, so none reaches a terminal raw or with a token in it.
 
-use crate::base::secret::Redactor;
 use std::fmt::Display;
 
 use serde::Serialize;
+
+use crate::base::secret::Redactor;
 
 const MAX_TEXT: usize = 1500;
 pub const MAX_NAMES: usize = 30;
@@ -99,10 +100,10 @@ impl<'a> Report<'a> {
 
     fn printable(&self, text: impl Display) -> String {
         let mut shown = String::new();
-for c in self.secrets.redact(&text.to_string()).chars() {
+        for c in self.secrets.redact(&text.to_string()).chars() {
             match c {
                 _ if shown.len() > MAX_TEXT => return shown + "...",
-                
+
                 '"' | '\'' | '\\' => shown.push(c),
                 _ => shown.extend(c.escape_debug()),
             }

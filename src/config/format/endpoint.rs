@@ -168,8 +168,10 @@ pub struct TokenExchange {
     pub client_secret: SecretSource,
     /// Default: "basic" for token-exchange, else "post".
     pub auth_method: Option<AuthMethod>,
-    /// Required for token-exchange: the service that the new token is for.
+    /// For token-exchange: the name of the service that the new token is for.
     pub audience: Option<String>,
+    /// For token-exchange: the URI of that service.
+    pub resource: Option<String>,
     /// Scopes to ask for, separated by spaces. Required for on-behalf-of.
     pub scope: Option<String>,
     /// Required for auth0-vault and workos-pipes: the third party.

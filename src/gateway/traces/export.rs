@@ -15,8 +15,8 @@ use opentelemetry_sdk::Resource;
 use opentelemetry_sdk::trace::{SdkTracer, SdkTracerProvider};
 use tokio::runtime::Handle;
 
-use super::collector_url;
-use crate::base::net::{Client, HttpUrl};
+use super::{collector_url, otlp_variable};
+use crate::base::net::{Client, HttpUrl, parse_roots};
 use crate::base::telemetry::Status;
 use crate::gateway::ServerSettings;
 
@@ -63,7 +63,7 @@ fn export(server: &ServerSettings) -> Result<Option<Export>, String> {
         .with_endpoint(target.to_string())
         .with_http_client(Collector {
             target,
-            client: server.client(),
+            client: client(server)?,
             runtime: Handle::current(),
             status: Status::default(),
         })
@@ -73,6 +73,21 @@ fn export(server: &ServerSettings) -> Result<Option<Export>, String> {
     let tracer =
         provider.tracer_with_scope(InstrumentationScope::builder(NAME).with_version(env!("CARGO_PKG_VERSION")).build());
     Ok(Some(Export { provider, tracer }))
+}
+
+/// The server's client, which also trusts the collector's own certificate authority.
+fn client(server: &ServerSettings) -> Result<Client, String> {
+    for unsupported in ["CLIENT_CERTIFICATE", "CLIENT_KEY"].into_iter().filter(|name| otlp_variable(name).is_some()) {
+        tracing::warn!("OTEL_EXPORTER_OTLP_{unsupported} is ignored: traces are sent without a client certificate");
+    }
+    let mut roots = server.extra_roots.clone();
+    if let Some(path) = otlp_variable("CERTIFICATE") {
+        let more = std::fs::read(&path).ok().and_then(|pem| parse_roots(&pem));
+        roots.extend(more.ok_or(format!(
+            "OTEL_EXPORTER_OTLP_CERTIFICATE must name a file of PEM certificates, and {path} is none"
+        ))?);
+    }
+    Ok(Client::with_proxy(roots, server.proxy))
 }
 
 /// What the environment says of this service, with a name if it gives none.

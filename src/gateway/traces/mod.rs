@@ -63,11 +63,15 @@ fn collector_url() -> Result<Option<HttpUrl>, String> {
         .or(base.map(|base| format!("{}/v1/traces", base.trim_end_matches('/'))));
     let Some(url) = url else { return Ok(None) };
 
-    let protocol = variable("OTEL_EXPORTER_OTLP_TRACES_PROTOCOL").or(variable("OTEL_EXPORTER_OTLP_PROTOCOL"));
-    if protocol.is_some_and(|protocol| !protocol.eq_ignore_ascii_case("http/protobuf")) {
+    if otlp_variable("PROTOCOL").is_some_and(|protocol| !protocol.eq_ignore_ascii_case("http/protobuf")) {
         return Err("OTEL_EXPORTER_OTLP_PROTOCOL must be http/protobuf, which collectors take on port 4318".to_owned());
     }
     HttpUrl::parse(&url).map(Some).map_err(|why| format!("OTEL_EXPORTER_OTLP_ENDPOINT {why}"))
+}
+
+/// The exporter's setting `name`, for traces or else for all signals.
+fn otlp_variable(name: &str) -> Option<String> {
+    variable(&format!("OTEL_EXPORTER_OTLP_TRACES_{name}")).or_else(|| variable(&format!("OTEL_EXPORTER_OTLP_{name}")))
 }
 
 fn variable(name: &str) -> Option<String> {

@@ -16,11 +16,16 @@ const PARENT: &str = "traceparent";
 const STATE: &str = "tracestate";
 /// The size of `tracestate` that W3C Trace Context asks a vendor to pass on (section 3.3.1.5).
 const MAX_FIELD: usize = 512;
+const MAX_MEMBERS: usize = 32;
+const LONG_MEMBER: usize = 128;
 /// The most that `with_metas` adds to a message, where every character is escaped.
 pub const GROWTH: usize = 8 * MAX_FIELD;
 
 pub fn from_headers(headers: &HeaderMap) -> Option<SpanContext> {
-    read(|name| headers.get(name)?.to_str().ok().map(str::to_owned))
+    // Several `tracestate` headers are one list. Several `traceparent` headers make none that is valid.
+    read(|name| {
+        Some(headers.get_all(name).iter().filter_map(|value| value.to_str().ok()).collect::<Vec<_>>().join(","))
+    })
 }
 
 /// Whether any message could have a context, judged without a parse.
@@ -67,8 +72,9 @@ fn with_meta(mut params: Object<'_>, context: &SpanContext) -> Option<String> {
 }
 
 fn read(field: impl Fn(&str) -> Option<String>) -> Option<SpanContext> {
-    let field = |name: &str| field(name).filter(|value| value.len() <= MAX_FIELD).map(|value| (name.to_owned(), value));
-    let found: HashMap<_, _> = [Some(field(PARENT)?), field(STATE)].into_iter().flatten().collect();
+    let parent = field(PARENT).filter(|parent| (1..=MAX_FIELD).contains(&parent.len()))?;
+    let state = shortened(&field(STATE).unwrap_or_default());
+    let found = HashMap::from([(PARENT.to_owned(), parent), (STATE.to_owned(), state)]);
     let context = TraceContextPropagator::new().extract_with_context(&Context::new(), &found);
     Some(context.span().span_context().clone()).filter(SpanContext::is_valid)
 }
@@ -78,4 +84,14 @@ fn fields(context: &SpanContext) -> [(&'static str, Option<String>); 2] {
     TraceContextPropagator::new()
         .inject_context(&Context::new().with_remote_span_context(context.clone()), &mut written);
     [PARENT, STATE].map(|name| (name, written.remove(name).filter(|value| !value.is_empty())))
+}
+
+/// Drops whole members until `state` fits: first the long ones, then those at its end (section 3.3.1.5).
+fn shortened(state: &str) -> String {
+    let members = state.split(',').map(str::trim).filter(|member| !member.is_empty());
+    let mut members: Vec<_> = members.take(MAX_MEMBERS).collect();
+    while members.iter().map(|member| member.len() + 1).sum::<usize>() > MAX_FIELD + 1 {
+        members.remove(members.iter().rposition(|member| member.len() > LONG_MEMBER).unwrap_or(members.len() - 1));
+    }
+    members.join(",")
 }

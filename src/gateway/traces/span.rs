@@ -9,6 +9,8 @@ use crate::protocol::mcp::{Call, Message, Method, header};
 
 /// Of any text that a caller chose.
 const MAX_TEXT: usize = 256;
+/// These say that the request could not be served, and the conventions count them as no error of the server's.
+const CALLERS_MISTAKES: [i32; 5] = [-32700, -32600, -32601, -32602, -32002];
 
 pub struct Span {
     /// Of its message in the request.
@@ -66,14 +68,15 @@ impl Span {
     pub fn end(mut self, ending: &Ending<'_>) {
         let error = self.error.or(ending.code.map(Error::Code));
         let error_type = match error {
-            Some(Error::Code(code)) => Some(code.to_string()),
+            Some(Error::Code(code)) => (!CALLERS_MISTAKES.contains(&code)).then(|| code.to_string()),
             Some(Error::Tool) => Some("tool_error".to_owned()),
             // A stream that only listens has no other way to end.
             None if self.listens && ending.is_cancelled => None,
             None => ending.reason.or(ending.is_cancelled.then_some(ending.outcome)).map(str::to_owned),
         };
         // Span names must be few, and a name that has not worked may be made up.
-        let target = if error_type.is_none() { ending.tool.or(ending.prompt) } else { ending.tool_label };
+        let has_worked = error.is_none() && error_type.is_none();
+        let target = if has_worked { ending.tool.or(ending.prompt) } else { ending.tool_label };
         let name = target.map_or(self.operation.clone(), |target| format!("{} {}", self.operation, short(target)));
         self.inner.update_name(name);
 

@@ -38,7 +38,9 @@ async fn an_error_that_quotes_its_request_reaches_the_caller_without_the_secrets
     let (rig, _service) = start().await;
     for is_json in [true, false] {
         rig.on("POST", move |seen| match is_json {
-            true => respond_json(422, &json!({"jsonrpc": "2.0", "id": 1, "error": {"code": 1, "message": quoted(seen)}})),
+            true => {
+                respond_json(422, &json!({"jsonrpc": "2.0", "id": 1, "error": {"code": 1, "message": quoted(seen)}}))
+            }
             false => respond(422, &[], quoted(seen) + &" and more".repeat(20_000)),
         });
         for tool in ["echo", "order"] {

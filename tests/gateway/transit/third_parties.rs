@@ -2,6 +2,8 @@
 
 use std::collections::HashMap;
 use std::future::ready;
+use std::sync::Mutex;
+use std::time::Instant;
 
 use base64::prelude::{BASE64_URL_SAFE_NO_PAD, Engine};
 use futures_util::future::join_all;
@@ -9,10 +11,10 @@ use serde_json::{Value, json};
 
 use super::rig::*;
 use crate::support::client::{Reply, call, initialize, rpc};
-use crate::support::eventually;
 use crate::support::mock::{Mock, Response, Seen, respond, respond_json};
 use crate::support::process::Setup;
 use crate::support::stack::Plan;
+use crate::support::{eventually, now};
 
 const LINK: &str = "https://app.example/connect?to=github";
 const VAULT: &str = "grant = 'auth0-vault'\nurl = '$STS/oauth/token'\nclient_id = 'api'\nconnection = 'github'";
@@ -135,6 +137,22 @@ async fn only_a_refusal_of_the_callers_own_token_is_401() {
         (VAULT, 400, auth0("invalid_request", "unknown connection"), 502),
         (VAULT, 401, auth0("invalid_request", "Invalid subject_token"), 401),
         (VAULT, 403, auth0("invalid_grant", ""), 401),
+        (VAULT, 403, auth0("access_denied", "blocked by an action"), 403),
+        (RFC_8693, 400, auth0("invalid_request", "Requested audience not available: api"), 502),
+        (
+            RFC_8693,
+            400,
+            auth0("invalid_request", "Standard token exchange is not enabled for the requested client"),
+            502,
+        ),
+        (RFC_8693, 403, auth0("access_denied", "Client is not within the token audience"), 502),
+        (RFC_8693, 400, auth0("invalid_request", "Invalid token"), 401),
+        (RFC_8693, 403, auth0("access_denied", "The user is blocked"), 403),
+        (RFC_8693, 200, json!({"access_token": "a-saml-assertion", "token_type": "N_A"}), 502),
+        (ENTRA, 400, entra("interaction_required", 53003), 403),
+        (ENTRA, 400, entra("invalid_grant", 50105), 403),
+        (ENTRA, 400, entra("invalid_grant", 50057), 403),
+        (ENTRA, 400, entra("invalid_grant", 50133), 401),
         (ENTRA, 400, entra("invalid_grant", 65001), 200),
         (ENTRA, 400, entra("invalid_grant", 50076), 200),
         (ENTRA, 400, entra("invalid_grant", 50078), 200),
@@ -223,7 +241,7 @@ async fn the_log_gives_the_providers_description_without_what_it_quotes() {
     let (rig, service) = start(Plan::new().await, "", RFC_8693).await;
     let description = format!("unknown audience for {}... and sk_secret", &rig.alice[..60]);
     answer_with(&service, 400, json!({"error": "invalid_request", "error_description": description}));
-    assert_eq!(rig.use_tool("echo").await.status, 401);
+    assert_eq!(rig.use_tool("echo").await.status, 502);
     let line = rig.gateway.logged(&["invalid_request", "unknown audience for"]).await;
     assert!(!line.contains("eyJ") && !line.contains("sk_secret"), "{line}");
 }
@@ -236,7 +254,7 @@ fn check_names_what_a_grant_lacks_or_cannot_use() {
         ("", VAULT.replace("client_id", "#"), false, "token_exchange.client_id"),
         ("", ENTRA.replace("scope", "#"), false, "token_exchange.scope"),
         ("", ENTRA.replace("/token", "/{tenantid}/token"), false, "`tenants`"),
-        ("", RFC_8693.replace("audience", "#"), false, "token_exchange.audience"),
+        ("", with(RFC_8693, "resource = 'api#a'"), false, "token_exchange.resource"),
         ("", PIPES.replace("github", "../keys"), false, "slug"),
         ("", with(PIPES, "header = 'X-Auth-Subject'"), false, "another use"),
         ("", with(PIPES, "env = 'A=B'"), false, "token_exchange.env"),
@@ -295,4 +313,68 @@ async fn a_list_from_before_the_user_connected_decides_no_call() {
     eventually("its declared scope is asked for", async || rig.use_tool("wipe").await.status == 403).await;
     assert!(rig.upstream.calls().is_empty());
     rig.call("wipe").bearer(&rig.token("admin")).send().await.result();
+}
+
+#[tokio::test]
+async fn audience_and_resource_are_each_sent_only_if_they_are_set() {
+    let without = RFC_8693.replace("audience", "#");
+    let (rig, service) = start(Plan::new().await, "", &without).await;
+    for resource in [None, Some("https://api.example/v1")] {
+        let line = resource.map(|uri| format!("resource = '{uri}'")).unwrap_or_default();
+        rig.reload(&config("", &format!("{without}\n{line}"))).await;
+        rig.use_tool("echo").await.result();
+        let sent = form(&service.seen().pop().unwrap());
+        assert_eq!((sent.get("audience"), sent.get("resource").map(String::as_str)), (None, resource));
+    }
+}
+
+#[tokio::test]
+async fn a_token_that_lacks_scopes_is_used_until_a_403_brings_the_link() {
+    let (rig, service) = start(Plan::new().await, "", PIPES).await;
+    let lacking = json!({"access_token": "old", "expires_at": "2999-01-01T00:00:00.000Z", "missing_scopes": ["repo"]});
+    for tool in ["echo", "order"] {
+        let request = rig.call(tool).bearer(&rig.token_of(tool));
+        answer_with(&service, 200, json!({"active": true, "access_token": lacking}));
+        rig.on("POST", |seen| answer(seen, text_result("fine")));
+        assert_ne!(request.clone().send().await.result()["isError"], true);
+        rig.on("POST", |seen| match seen.header("authorization") {
+            Some("Bearer old") => respond(403, &[], ""),
+            _ => answer(seen, text_result("fine")),
+        });
+        assert_invited(&request.clone().send().await);
+
+        service.answer(|seen| ready(grant(&seen)));
+        assert_ne!(request.send().await.result()["isError"], true, "{tool} once connected again");
+    }
+
+    // Without a 403, the new connection counts within seconds.
+    rig.on("POST", |seen| answer(seen, text_result(seen.header("authorization").unwrap())));
+    answer_with(&service, 200, json!({"active": true, "access_token": lacking}));
+    assert_eq!(rig.use_tool("echo").await.result(), text_result("Bearer old"));
+    service.answer(|seen| ready(grant(&seen)));
+    eventually("it is replaced", async || rig.use_tool("echo").await.result() == text_result("Bearer of-alice")).await;
+}
+
+#[tokio::test]
+async fn a_providers_rate_limit_is_waited_out_unless_that_takes_too_long() {
+    let (rig, service) = start(Plan::new().await, "", VAULT).await;
+    let asked = Mutex::new(HashMap::new());
+    // Each user is turned away twice.
+    service.answer(move |seen| {
+        let mut asked = asked.lock().unwrap();
+        ready(match asked.entry(form(&seen)["subject_token"].clone()).and_modify(|times| *times += 1).or_insert(1) {
+            1 => respond(429, &[("retry-after", "1")], ""),
+            2 => respond(429, &[("x-ratelimit-reset", &now().to_string())], ""),
+            _ => grant(&seen),
+        })
+    });
+    let began = Instant::now();
+    for reply in join_all((0..5).map(|user| rig.call("echo").bearer(&rig.token_of(&user.to_string())).send())).await {
+        assert_eq!(reply.result(), text_result("echo"));
+    }
+    assert!(began.elapsed().as_secs() >= 1 && service.seen().len() == 15);
+
+    service.answer(|_| ready(respond(429, &[("retry-after", "6")], "")));
+    assert_failed(&rig.use_tool("echo").await, 503);
+    assert_eq!((service.seen().len(), rig.upstream.calls().len()), (16, 5));
 }

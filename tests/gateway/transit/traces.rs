@@ -17,6 +17,7 @@ use crate::support::client::{call, rpc};
 use crate::support::eventually;
 use crate::support::mock::{Mock, Seen, respond, respond_json};
 use crate::support::stack::Plan;
+use crate::support::tls::Tls;
 
 const TRACE: &str = "0af7651916cd43dd8448eb211c80319c";
 const OTHER_TRACE: &str = "11111111111111111111111111111111";
@@ -157,7 +158,7 @@ async fn the_context_in_meta_is_the_parent_and_the_header_is_a_link() {
 async fn each_message_of_a_batch_has_its_own_span_and_its_own_error() {
     let traced = Traced::start(&[], "").await;
     let answers = json!([
-        {"jsonrpc": "2.0", "id": 2, "error": {"code": -32602, "message": "PRIVATE"}},
+        {"jsonrpc": "2.0", "id": 2, "error": {"code": -32603, "message": "PRIVATE"}},
         {"jsonrpc": "2.0", "id": 1, "result": {"content": [], "isError": true}},
         {"jsonrpc": "2.0", "id": 3, "result": {"contents": []}},
     ]);
@@ -175,7 +176,7 @@ async fn each_message_of_a_batch_has_its_own_span_and_its_own_error() {
     assert_eq!([&tool, &prompt, &read].map(has_failed), [true, true, false]);
     assert_eq!(table(&tool.attributes)["error.type"], "tool_error");
     let of_prompt = table(&prompt.attributes);
-    assert_eq!([&of_prompt["error.type"], &of_prompt["rpc.status_code"]], ["-32602"; 2]);
+    assert_eq!([&of_prompt["error.type"], &of_prompt["rpc.status_code"]], ["-32603"; 2]);
     assert_eq!(of_prompt["gen_ai.prompt.name"], "made-up");
     assert_eq!(table(&read.attributes)["mcp.resource.uri"], "db://host/a");
     assert!(!format!("{:?}", traced.spans()).contains("PRIVATE"));
@@ -211,11 +212,10 @@ async fn a_refusal_is_an_error_and_a_stranger_gets_one_small_span() {
 
     let spans = traced.spans();
     let told: Vec<_> = spans.iter().map(|span| (&*span.name, &*span.status.as_ref().unwrap().message)).collect();
-    assert_eq!(
-        told,
-        [("tools/call echo", "insufficient_scope"), ("tools/call other", "no_token"), ("unread", "bad_request")]
-    );
-    assert!(spans.iter().all(|span| has_failed(span) && span.encoded_len() < 1000));
+    assert_eq!(told, [("tools/call echo", "insufficient_scope"), ("tools/call other", "no_token"), ("unread", "")]);
+    assert_eq!(spans.iter().map(has_failed).collect::<Vec<_>>(), [true, true, false]);
+    assert!(spans.iter().all(|span| span.encoded_len() < 1000));
+    assert_eq!(table(&spans[2].attributes)["doorward.reason"], "bad_request");
     assert_eq!(table(&spans[0].attributes)["error.type"], "403");
 }
 
@@ -286,6 +286,7 @@ async fn a_setting_that_turns_them_off_or_does_not_suit_stops_nothing() {
         ("OTEL_TRACES_EXPORTER", "zipkin", Some("must be otlp")),
         ("OTEL_EXPORTER_OTLP_PROTOCOL", "grpc", Some("must be http/protobuf")),
         ("OTEL_EXPORTER_OTLP_ENDPOINT", "collector:4318", Some("whole URL")),
+        ("OTEL_EXPORTER_OTLP_CERTIFICATE", "missing.pem", Some("OTEL_EXPORTER_OTLP_CERTIFICATE must name")),
     ];
     for (name, value, warning) in cases {
         let mut traced = Traced::start(&[(name, value)], "").await;
@@ -295,5 +296,59 @@ async fn a_setting_that_turns_them_off_or_does_not_suit_stops_nothing() {
         assert!(traced.collector.seen().is_empty(), "{name}");
         let log = traced.rig.gateway.log();
         assert!(warning.map_or(!log.contains("traces"), |warning| log.contains(warning)), "{name}: {log}");
+    }
+}
+
+#[tokio::test]
+async fn a_callers_own_mistake_is_no_error_and_names_no_span() {
+    let mut traced = Traced::start(&[], "").await;
+    for code in [-32700, -32600, -32601, -32602, -32002, -32603] {
+        let error = json!({"jsonrpc": "2.0", "id": 1, "error": {"code": code, "message": "no"}});
+        traced.rig.once("prompts/get", respond_json(200, &error));
+        traced.rig.ask(rpc("prompts/get", json!({"name": "made-up"}))).send().await;
+    }
+    traced.stop().await;
+    assert_eq!(traced.spans().len(), 6);
+    for span in traced.spans() {
+        let attributes = table(&span.attributes);
+        let is_error = attributes["rpc.status_code"].as_str().unwrap() == "-32603";
+        assert_eq!(
+            (&*span.name, has_failed(&span), attributes["error.type"].is_string()),
+            ("prompts/get", is_error, is_error)
+        );
+    }
+}
+
+#[tokio::test]
+async fn tracestate_is_joined_and_loses_only_whole_members() {
+    let traced = Traced::start(&[], "").await;
+    let member = |name: &str, size| format!("{name}={}", "x".repeat(size));
+    let many: Vec<_> = (0..6).map(|number| member(&format!("k{number}"), 100)).collect();
+    for (first, second, passed) in [
+        ("a=1, b=2".to_owned(), "c=3".to_owned(), "a=1,b=2,c=3".to_owned()),
+        (member("long", 250), many[..3].join(","), many[..3].join(",")),
+        (many[..3].join(","), many[3..].join(","), many[..4].join(",")),
+    ] {
+        let request = traced.rig.ask(call("echo")).header("traceparent", clients(TRACE));
+        request.header("tracestate", first).repeat("tracestate", second).send().await.result();
+        assert_eq!(traced.rig.upstream.last_call().header("tracestate"), Some(&*passed));
+    }
+}
+
+#[tokio::test]
+async fn a_collectors_own_authority_is_trusted_only_if_the_variable_names_it() {
+    let collector = Mock::start(|_| async { respond(200, &[], "") }).await;
+    let tls = Tls::start(collector.addr, "127.0.0.1").await;
+    for (variable, logged) in [("CLIENT_CERTIFICATE", "traces cannot be sent"), ("CERTIFICATE", "traces reach")] {
+        assert!(collector.seen().is_empty());
+        let plan = Plan::new().await.setup(|setup| {
+            let path = setup.path("ca.pem").display().to_string();
+            let setup = setup.file("ca.pem", &tls.ca).env(&format!("OTEL_EXPORTER_OTLP_{variable}"), &path);
+            setup.env("OTEL_EXPORTER_OTLP_ENDPOINT", &tls.url).env("OTEL_BSP_SCHEDULE_DELAY", "20")
+        });
+        let rig = Rig::of(plan, "").await;
+        rig.use_tool("echo").await.result();
+        rig.gateway.logged(&[logged]).await;
+        assert_eq!(rig.gateway.log().contains("CLIENT_CERTIFICATE is ignored"), variable != "CERTIFICATE");
     }
 }

@@ -1,6 +1,6 @@
 //! Gets a token that the backend accepts for the caller, from the caller's provider. It is kept in memory only.
 
-mod redaction;
+mod errors;
 mod request;
 mod response;
 
@@ -8,6 +8,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use http::HeaderName;
+use tokio::time::{Instant, sleep};
 
 use crate::auth::identity::{Identity, OAuthClient};
 use crate::backends::ExchangeError;
@@ -21,8 +22,19 @@ const CACHE_BYTES: u64 = 16 << 20;
 /// So short that a user who has just connected an account need not wait.
 const KEEP_FAILURE: Duration = Duration::from_secs(1);
 
-/// A bare token, which fits in a header.
-type Traded = Result<Arc<str>, ExchangeError>;
+/// In all, for a provider that limits the rate.
+const MAX_WAIT: Duration = Duration::from_secs(5);
+const MIN_WAIT: Duration = Duration::from_millis(200);
+
+pub type Traded = Result<Issued, ExchangeError>;
+
+#[derive(Clone)]
+pub struct Issued {
+    /// Bare, and fit for a header.
+    pub token: Arc<str>,
+    /// If the provider says that it lacks scopes: what the backend's 403 then means.
+    pub shortfall: Option<Arc<ExchangeError>>,
+}
 
 /// One backend's traded tokens, each under the token that it was traded for.
 pub struct Exchanger {
@@ -37,7 +49,7 @@ impl Exchanger {
         if let Some(earlier) = earlier.filter(|earlier| earlier.settings == *settings) {
             return earlier.clone();
         }
-        let worth = |traded: &Traded| traded.as_ref().map_or(Worth::Junk, |token| Worth::Valuable(token.len()));
+        let worth = |traded: &Traded| traded.as_ref().map_or(Worth::Junk, |issued| Worth::Valuable(issued.token.len()));
         Arc::new(Self {
             settings: settings.clone(),
             client: client.clone(),
@@ -62,17 +74,20 @@ impl Exchanger {
     }
 
     async fn load(self: Arc<Self>, caller: Arc<Identity>, token: String) -> (Traded, Duration) {
-        let grant = &self.settings.grant;
-        let issued = match request::send(grant, &self.client, &caller, &token).await {
-            Ok(reply) => response::read(&self.settings, &reply, &token),
-            Err(error) => Err(ExchangeError::Unavailable(format!("{}: {error}", grant.url()))),
+        let (grant, deadline) = (&self.settings.grant, Instant::now() + MAX_WAIT);
+        let issued = loop {
+            let reply = match request::send(grant, &self.client, &caller, &token).await {
+                Ok(reply) => reply,
+                Err(error) => break Err(ExchangeError::Unavailable(format!("{}: {error}", grant.url()))),
+            };
+            match response::retry_after(&reply).map(|wait| wait.max(MIN_WAIT)) {
+                Some(wait) if wait <= deadline.saturating_duration_since(Instant::now()) => sleep(wait).await,
+                _ => break response::read(&self.settings, &reply, &token),
+            }
         };
         match issued {
-            Ok(issued) => {
-                // A tenth of its life is left for the way to the backend.
-                let keep = clock::until(caller.expires.unwrap_or(u64::MAX), issued.lasts * 9 / 10);
-                (Ok(issued.token), keep)
-            }
+            // A tenth of its life is left for the way to the backend.
+            Ok((issued, lasts)) => (Ok(issued), clock::until(caller.expires.unwrap_or(u64::MAX), lasts * 9 / 10)),
             Err(error) => (Err(error), KEEP_FAILURE),
         }
     }
@@ -96,7 +111,8 @@ pub enum Grant {
     /// RFC 8693.
     TokenExchange {
         client: OAuthClient,
-        audience: String,
+        audience: Option<String>,
+        resource: Option<String>,
         scope: Option<String>,
     },
     OnBehalfOf {
@@ -121,15 +137,6 @@ impl Grant {
                 &client.url
             }
             Self::WorkosPipes { url, .. } => url,
-        }
-    }
-
-    pub fn secret(&self) -> &Secret {
-        match self {
-            Self::TokenExchange { client, .. } | Self::OnBehalfOf { client, .. } | Self::Auth0Vault { client, .. } => {
-                &client.secret
-            }
-            Self::WorkosPipes { api_key, .. } => api_key,
         }
     }
 

@@ -16,15 +16,15 @@ const ACCESS_TOKEN: &str = "urn:ietf:params:oauth:token-type:access_token";
 /// `token` is the caller's own.
 pub async fn send(grant: &Grant, http: &Client, caller: &Identity, token: &str) -> Result<Response<Bytes>, NetError> {
     match grant {
-        Grant::TokenExchange { client, audience, scope } => {
+        Grant::TokenExchange { client, audience, resource, scope } => {
             let mut form = vec![
                 ("grant_type", "urn:ietf:params:oauth:grant-type:token-exchange"),
                 ("subject_token", token),
                 ("subject_token_type", ACCESS_TOKEN),
                 ("requested_token_type", ACCESS_TOKEN),
-                ("audience", audience),
             ];
-            form.extend(scope.as_deref().map(|scope| ("scope", scope)));
+            let optional = [("audience", audience), ("resource", resource), ("scope", scope)];
+            form.extend(optional.into_iter().filter_map(|(name, value)| Some((name, value.as_deref()?))));
             client.post(http, &form).await
         }
         Grant::OnBehalfOf { client, scope } => {
