@@ -11,7 +11,7 @@ use crate::backends::credentials::Credentials;
 use crate::backends::query;
 use crate::backends::reply::without_secrets;
 use crate::backends::rest::{Redirects, Request};
-use crate::base::budget::{Allowance, Buffer, NoRoom, Stage};
+use crate::base::budget::{Allowance, Buffer, NoRoom};
 use crate::base::net::{Client, NetError, OutboundRequest, ResponseBody};
 
 const FAILED: &str = "The tool failed. Try again later.";

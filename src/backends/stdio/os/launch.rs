@@ -11,6 +11,7 @@ use std::sync::Arc;
 
 use crate::auth::identity::Identity;
 use crate::backends::stdio::{Recipe, USER_PLACEHOLDER};
+use crate::base::secret::Redactor;
 
 /// What a child gets of Doorward's environment, in upper or lower case.
 const INHERITED: [&str; 22] = [
@@ -81,12 +82,20 @@ impl Launch {
         Ok(command)
     }
 
-    /// The values in its environment that must not reach the log.
-    pub fn secrets(&self) -> impl Iterator<Item = &str> {
-        let configured =
-            self.recipe.env.iter().filter(|(name, _)| !["PATH", "HOME", "TMPDIR"].contains(&name.as_str()));
-        let configured = configured.map(|(_, value)| value.expose()).filter(|value| !value.contains(USER_PLACEHOLDER));
-        configured.chain(self.credential.as_ref().map(|(_, value)| value.as_str()))
+    /// What its environment holds that must not reach the log.
+    pub fn secrets(&self) -> Redactor {
+        let mut secrets = Redactor::default();
+        for (name, value) in &self.recipe.env {
+            let is_users_folder = value.expose().starts_with(['/', '.']) && value.expose().contains(USER_PLACEHOLDER);
+            if !is_users_folder {
+                secrets.add_sent(name, &self.fill(value.expose()));
+            }
+        }
+        for (name, value) in inherited() {
+            secrets.add_if_credential(&name.to_string_lossy(), &value.to_string_lossy());
+        }
+        self.credential.iter().for_each(|(_, token)| secrets.add(token));
+        secrets
     }
 
     fn fill(&self, text: &str) -> String {

@@ -46,7 +46,7 @@ impl Supervisor {
             return child.end(ExitReason::Shutdown);
         }
         let (endpoint, launch) = (child.settings.endpoint.as_str(), self.launch());
-        let secrets: Vec<_> = launch.secrets().map(str::to_owned).collect();
+        let secrets = launch.secrets();
         let (group, Pipes { stdin, stdout, stderr }) = match Group::start(launch).await {
             Ok(started) => started,
             Err(error) => {
@@ -64,7 +64,7 @@ impl Supervisor {
             tracing::info!("{label} has started, for {}", child.owner.name());
         }
 
-        let log = Arc::new(StderrLog::new(label.clone(), secrets.iter().map(String::as_str)));
+        let log = Arc::new(StderrLog::new(label.clone(), secrets));
         let mut stderr = tokio::spawn(log.clone().read(stderr));
         let mut stdout = tokio::spawn(self.clone().read(LineReader::new(stdout, child.allowance.clone()), log.clone()));
         let reason = tokio::select! {

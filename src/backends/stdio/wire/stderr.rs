@@ -1,6 +1,5 @@
 //! What a child prints beside the protocol. It goes to the log, rate-limited and without the child's secrets.
 
-use std::cmp::Reverse;
 use std::collections::VecDeque;
 use std::sync::Arc;
 use std::time::Duration;
@@ -9,24 +8,19 @@ use tokio::net::unix::pipe::Receiver;
 use tokio::time::{Instant, sleep};
 
 use crate::backends::BackendError;
+use crate::base::secret::Redactor;
 use crate::base::sync::Locked;
 use crate::base::telemetry::{METRICS, clip};
-use crate::protocol::mcp::json;
 
 const MAX_LINES: usize = 50;
 const PERIOD: Duration = Duration::from_secs(10);
 const MAX_LINE: usize = 1024;
 const LAST_LINES: usize = 10;
-/// A shorter value is a setting such as "true", and would blot out ordinary words.
-const MIN_SECRET: usize = 8;
-/// A secret is known by this much of its start, since a line may be cut within it.
-const SECRET_START: usize = 64;
 
 pub struct StderrLog {
     /// Starts each log line.
     label: String,
-    /// The start and the length of each.
-    secrets: Vec<(String, usize)>,
+    secrets: Redactor,
     state: Locked<State>,
 }
 
@@ -37,12 +31,7 @@ struct State {
 }
 
 impl StderrLog {
-    pub fn new<'a>(label: String, secrets: impl Iterator<Item = &'a str>) -> Self {
-        let secrets = secrets.flat_map(str::lines).filter(|line| line.len() >= MIN_SECRET);
-        let start_and_length = |form: String| (form[..form.floor_char_boundary(SECRET_START)].to_owned(), form.len());
-        let mut secrets: Vec<_> = secrets.flat_map(escaped_forms).map(start_and_length).collect();
-        // Of two that start alike, the shorter would leave the end of the longer.
-        secrets.sort_by_key(|(_, length)| Reverse(*length));
+    pub fn new(label: String, secrets: Redactor) -> Self {
         Self { label, secrets, state: Locked::new(State { since: Instant::now(), lines: 0, last: VecDeque::new() }) }
     }
 
@@ -138,35 +127,6 @@ impl StderrLog {
     }
 
     fn redact(&self, line: &str) -> String {
-        const BLOT: &str = "(secret)";
-        let mut line = line.to_owned();
-        for (start, length) in &self.secrets {
-            let mut from = 0;
-            while let Some(at) = line[from..].find(start).map(|at| from + at) {
-                line.replace_range(at..line.ceil_char_boundary(at + length), BLOT);
-                from = at + BLOT.len();
-            }
-        }
-        clip(&line).to_string()
+        clip(&self.secrets.redact(line)).to_string()
     }
-}
-
-/// A secret as it is, and as programs print it inside a quoted string.
-fn escaped_forms(secret: &str) -> Vec<String> {
-    let quoted = json::quote(secret);
-    let as_json = &quoted[1..quoted.len() - 1];
-    let with_codes = |needs_code: fn(u16) -> bool| {
-        let spell = |unit: u16| match u8::try_from(unit) {
-            Ok(byte) if !needs_code(unit) => char::from(byte).to_string(),
-            _ => format!("\\u{unit:04x}"),
-        };
-        as_json.encode_utf16().map(spell).collect()
-    };
-    let of_python = with_codes(|unit| unit > 0x7e);
-    let of_go = with_codes(|unit| u8::try_from(unit).is_ok_and(|byte| b"<>&".contains(&byte)));
-    let in_single_quotes = secret.replace('\\', "\\\\").replace('\'', "\\'");
-    let mut all = vec![secret.to_owned(), as_json.to_owned(), of_python, of_go, in_single_quotes];
-    all.sort_unstable();
-    all.dedup();
-    all
 }
