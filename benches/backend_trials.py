@@ -57,7 +57,7 @@ class Session:
         return request(self._token, body, self._headers)
 
 
-def _calls(lab: Lab, running: Running, session: Session) -> Figures:
+def session_load(lab: Lab, running: Running, session: Session) -> Figures:
     """The first two loads warm the process, and find how many calls fill the time."""
     how_many = 200
     for seconds in (1, lab.seconds):
@@ -67,7 +67,7 @@ def _calls(lab: Lab, running: Running, session: Session) -> Figures:
 
 def calls(lab: Lab, proxy: Proxy) -> Figures:
     with lab.start(proxy) as running:
-        return _calls(lab, running, Session(running.port, lab.tokens(1)[0]))
+        return session_load(lab, running, Session(running.port, lab.tokens(1)[0]))
 
 
 def idle_children(lab: Lab) -> Figures:

@@ -1,4 +1,4 @@
-"""An MCP server on stdio that answers at once, and ends with its input."""
+"""An MCP server on stdio that answers at once. It ends with its input, or at a call of `crash`."""
 
 import json
 import sys
@@ -7,5 +7,7 @@ from wire import answer, compact
 
 for line in sys.stdin:
     sent = json.loads(line)
+    if sent.get("params", {}).get("name") == "crash":
+        sys.exit(1)
     if "id" in sent:
         print(compact(answer(sent)), flush=True)

@@ -110,7 +110,7 @@ def _nginx(site: Site, name: str, locations: str, tls: bool = False) -> list[str
 
 
 def constant_upstream(site: Site) -> list[str]:
-    """Answers every call alike. Only the gateway's own listing, which has no caller, is passed on.
+    """Answers every call alike. Only the gateway's own listing, and the caller who announces changes, are passed on.
 
     It is also the REST API, and the collector of traces, whose requests it notes in `exports`.
     """
@@ -122,6 +122,7 @@ def constant_upstream(site: Site) -> list[str]:
         location /v1/traces {{ access_log {site.folder}/exports; default_type application/x-protobuf; return 200 ""; }}
         location /session {{ {opened} {result} }}
         location /tools {{ if ($http_x_auth_subject) {{ {result} }} proxy_pass http://next; }}
+        location /notices {{ if ($http_x_auth_subject ~ ^user_) {{ {result} }} proxy_pass http://next; }}
     """
     return _nginx(site, "upstream", locations)
 

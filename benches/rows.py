@@ -5,8 +5,10 @@ from dataclasses import dataclass
 from functools import partial
 
 from backend_trials import CHILDREN, CHOSEN, OPERATIONS, WIDE
+from bystander_trials import BYSTANDERS
 from lab import MEMORY_CAP_MIB, Figures
 from latency_trials import COSTLY, PAUSE
+from merged_trials import DELAYS, SERVERS
 from trials import RESULT_MIB, STREAMS, USUAL
 
 # What was measured, and whether it meets the target.
@@ -61,6 +63,27 @@ def _https(it: Figures) -> Verdict:
 def _beside(it: Figures) -> Verdict:
     added = it["beside_ms"] - it["alone_ms"]
     return f"{it['beside_ms']:.1f} ms against {it['alone_ms']:.1f}: {added:.1f} added", added < 20
+
+
+def _bystander(figures: Figures) -> Verdict:
+    text, met = ("a call failed", False) if figures["failed"] else _beside(figures)
+    memory = f"peak {figures['peak']:.0f} MiB of {figures['allowed']:.0f}"
+    return f"{text}; {memory}", met and figures["peak"] <= figures["allowed"]
+
+
+def _instructions(figures: Figures) -> Verdict:
+    note = "" if figures["hashing"] else " (with the token's hash: this binary has no symbols)"
+    return f"{figures['each']:,.0f}{note}", figures["each"] <= 58_000
+
+
+def _api_instructions(api: Figures, plain: Figures) -> Verdict:
+    ratio = api["each"] / plain["each"]
+    return f"{api['each']:,.0f} against {plain['each']:,.0f}: {ratio:.2f}x", ratio <= 1.3
+
+
+def _opening(figures: Figures) -> Verdict:
+    text = f"{figures['handshake_ms']:.0f} ms and {figures['list_ms']:.0f} ms, where the sum is {sum(DELAYS):,}"
+    return text, max(figures["handshake_ms"], figures["list_ms"]) <= 1.5 * max(DELAYS)
 
 
 def _peak(ours: Figures, released: Figures) -> Verdict:
@@ -118,6 +141,14 @@ ROWS = [
     _relative("call-haproxy", "The same", "plain", "HAProxy", 0.45),
     _relative("call-envoy", "The same", "plain", "Envoy", 0.25),
     Row("call-released", "The same", "1.2x the last release", ("plain", "released", "nginx"), _released),
+    Row("instructions-call", "Its instructions, by callgrind", "58,000", ("instructions",), _instructions),
+    Row(
+        "instructions-api",
+        "Those of an API's call",
+        "1.3x the plain call",
+        ("API instructions", "instructions"),
+        _api_instructions,
+    ),
     _relative("arguments", "With argument rules", "arguments", "plain", 1.15),
     _relative("traces", "With traces on at 1%", "traces", "plain", 1.15),
     _relative("audit", "With the audit log on", "audit", "plain", 1.25),
@@ -144,6 +175,32 @@ ROWS = [
             _beside,
         )
         for kind, what in COSTLY.items()
+    ),
+    *(
+        Row(
+            f"bystander-{name}",
+            f"A small call's p99 while {what}",
+            "no failed call; under 20 ms added; memory within the formula",
+            (f"beside {name}",),
+            _bystander,
+        )
+        for name, (_, what) in BYSTANDERS.items()
+    ),
+    _relative("merged-call", f"A call with {SERVERS} servers behind the URL", "merged", "one server", 1.15),
+    _best_peer("merged-peer", "The same", ("merged", "FastMCP proxy"), "us", "µs", 0.02),
+    Row(
+        "merged-requests",
+        "Its requests to the servers",
+        "1",
+        ("merged",),
+        lambda figures: (f"{figures['requests']:.2f}", figures["requests"] == 1),
+    ),
+    Row(
+        "merged-opening",
+        f"The handshake and a list, with {SERVERS} servers that answer in {min(DELAYS)} to {max(DELAYS)} ms",
+        "1.5x the slowest server",
+        ("slow servers",),
+        _opening,
     ),
     Row(
         "https",

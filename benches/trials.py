@@ -11,9 +11,12 @@ from itertools import cycle, islice
 
 import load
 from backend_trials import BACKEND_TRIALS
+from backends import DoorwardApi
+from bystander_trials import BYSTANDER_TRIALS
 from lab import USERS, Figures, Lab, Proxy, Running
 from latency_trials import LATENCY_TRIALS
 from load import VoidError
+from merged_trials import MERGED_TRIALS
 from proxies import Doorward, Site, envoy, haproxy, nginx
 from rig.process import DOORWARD, Process, reserve_port
 from wire import HELLO, call, message, request
@@ -140,6 +143,30 @@ def large_input(lab: Lab, kind: str, size: int) -> Figures:
         return {**figures, "peak": running.mib("VmHWM"), "growth": running.mib("VmHWM") - before}
 
 
+def instructions(lab: Lab, proxy: Proxy) -> Figures:
+    """For each call, by callgrind. The difference between a short and a long run leaves out the start and the end."""
+    profile, requests = lab.folder / "callgrind.out", lab.calls(100)
+
+    def counted(site: Site) -> list[str]:
+        return ["valgrind", "--tool=callgrind", f"--callgrind-out-file={profile}", *proxy(site)]
+
+    def count(rounds: int) -> tuple[int, int]:
+        with lab.start(counted) as running:
+            for _ in range(rounds):
+                load.send_each(running.port, requests * 5)
+            running.process.stop()
+        report = subprocess.check_output(["callgrind_annotate", "--threshold=100", "--auto=no", profile], text=True)
+
+        def of(name: str) -> int:
+            return sum(int(found.replace(",", "")) for found in re.findall(rf"(?m)^ *([\d,]+) .*{name}", report))
+
+        # The processor's SHA instructions hash a token, but valgrind lacks them.
+        return of("PROGRAM TOTALS"), of("sha256_block")
+
+    total, hashing = ((long - short) / (4 * 5 * len(requests)) for short, long in zip(count(1), count(5), strict=True))
+    return {"each": total - hashing, "hashing": hashing}
+
+
 def start_up(lab: Lab) -> Figures:
     admin = reserve_port()
     command = Doorward(admin_port=admin)(Site(lab.folder, reserve_port(), lab.upstream, lab.signers["RS256"]))
@@ -189,6 +216,10 @@ TRIALS: dict[str, Callable[[Lab], Figures]] = {
     },
     **LATENCY_TRIALS,
     **BACKEND_TRIALS,
+    **BYSTANDER_TRIALS,
+    **MERGED_TRIALS,
+    "instructions": partial(instructions, proxy=Doorward()),
+    "API instructions": partial(instructions, proxy=DoorwardApi()),
     "streams": idle_streams,
     "start": start_up,
     "size": binary_size,
