@@ -9,6 +9,7 @@ use crate::backends::CredentialSettings;
 use crate::backends::local::{Handler, LocalTool, ToolKind};
 use crate::backends::rest::validation::Schema;
 use crate::backends::rest::{Route, UrlTemplate};
+use crate::base::secret;
 
 impl LocalTool {
     /// `None` if `file` has neither a handler nor a builtin.
@@ -22,7 +23,10 @@ impl LocalTool {
         let url = match (&file.handler, &file.builtin) {
             (None, None) => return None,
             (Some(_), Some(_)) => return key.fail("set either handler or builtin"),
-            (Some(url), None) => Some(key.at("handler").or_error(UrlTemplate::parse(url))?),
+            (Some(url), None) => {
+                secret::register(|known| known.add_if_credential("handler", url));
+                Some(key.at("handler").or_error(UrlTemplate::parse(url))?)
+            }
             (None, Some(_)) => None,
         };
         let mut listing = file.builtin.as_ref().map_or_else(|| json!({ "name": name }), |it| builtin_listing(it, name));

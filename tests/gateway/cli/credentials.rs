@@ -60,10 +60,11 @@ async fn it_tries_the_exchange_with_the_token() {
     assert_has(&ran.said("pass exchange"), &["gave a token"]);
     assert!(!ran.all().contains("traded-secret"));
 
-    let refusal = json!({"error": "invalid_request", "error_description": "no such audience"});
-    service.answer(move |_| ready(respond_json(400, &refusal)));
-    let words = &["no such audience", "again and again", "`audience`"];
-    clinic.examine(true, Some(&token)).await.assert_blames(&[("fail exchange", words)]);
+    for words in [&["no such audience", "`audience`"], &["Invalid token", "again and again"]] {
+        let refusal = json!({"error": "invalid_request", "error_description": words[0]});
+        service.answer(move |_| ready(respond_json(400, &refusal)));
+        clinic.examine(true, Some(&token)).await.assert_blames(&[("fail exchange", words)]);
+    }
 
     clinic.stack.reload(&exchange("grant = 'auth0-vault', connection = 'github'")).await;
     service.answer(|_| ready(respond_json(401, &json!({"error": "federated_connection_refresh_token_not_found"}))));

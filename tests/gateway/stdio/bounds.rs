@@ -1,11 +1,13 @@
 //! A child that floods, never reads or never answers holds up only its own callers.
 
+use futures_util::future::join_all;
+use rustix::process::{Pid, Signal, kill_process};
 use serde_json::json;
 
 use super::rig::{Rig, UNLISTED, command, ends};
-use crate::support::client::call;
-use crate::support::eventually;
+use crate::support::client::{Request, Stream, call};
 use crate::support::process::Setup;
+use crate::support::{eventually, poll};
 
 const MIB: usize = 1 << 20;
 
@@ -109,5 +111,32 @@ async fn a_response_that_is_not_json_or_names_no_request_fails_its_call_before_t
             .run("print", json!({ "text": r#"{"jsonrpc":"2.0","method":"x","params":{"a":NaN}}"#, "answers": true }))
             .await;
         assert_eq!(rig.journal("start").len(), 1);
+    }
+}
+
+#[tokio::test]
+async fn unread_results_of_a_shared_process_are_kept_up_to_half_of_the_budget() {
+    let endpoint = format!("{}{UNLISTED}upstream.process = 'shared'", command(&[]));
+    let rig = Rig::with(Setup::new(), "max_buffered = '50MiB'", &endpoint).await;
+    let child = Pid::from_raw(rig.user("bob").pid().await.as_i64().unwrap() as i32).unwrap();
+    let held = async || {
+        let metrics = rig.gateway.admin_get("/metrics").send().await.text;
+        metrics.lines().find_map(|line| line.strip_prefix("doorward_buffered_bytes ")?.parse::<usize>().ok()).unwrap()
+    };
+    for (user, count, loses_some) in [("alice", 10, false), ("carol", 20, true)] {
+        // The child waits until all calls are in, since a caller who is past their share can make no more.
+        kill_process(child, Signal::STOP).unwrap();
+        let before = held().await;
+        let big = rig.user(user).call("big", json!({ "size": 2 * MIB }));
+        let unread = tokio::spawn(join_all(vec![big; count].into_iter().map(Request::open)));
+        let are_in = poll(async || held().await >= before + count * 8 * 1024).await;
+        kill_process(child, Signal::CONT).unwrap();
+        assert!(are_in);
+        let unread = unread.await.unwrap();
+        rig.user("bob").run("big", json!({ "size": MIB })).await;
+        let replies = join_all(unread.into_iter().map(Stream::finish)).await;
+        let whole = replies.iter().filter(|reply| reply.text.len() > 2 * MIB).count();
+        assert!(whole >= 10 && (whole < count) == loses_some, "{whole} of {count}");
+        eventually("the budget is back", async || held().await < 32 * 1024).await;
     }
 }

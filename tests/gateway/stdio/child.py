@@ -204,7 +204,7 @@ def main() -> None:
     helper = subprocess.Popen(["sleep", "600"]).pid if "grandchild" in QUIRKS else None
     note("start", grandchild=helper)
     if "dies" in QUIRKS or ("needs-token" in QUIRKS and "TOKEN" not in os.environ):
-        sys.exit("no API key was given")
+        sys.exit("no API key was given" + os.environ.get("DB", ""))
     if "slow" in QUIRKS:
         time.sleep(8)
     if "banner" in QUIRKS:

@@ -115,10 +115,10 @@ async fn the_demo_ends_with_the_cause_if_its_command_fails_or_is_missing() {
 
 #[tokio::test]
 async fn the_password_in_a_users_own_database_url_is_blotted_in_the_log_and_by_the_doctor() {
-    let config = format!("{UNLISTED}upstream.env.KEY = 'postgres://app:swordfish@db/{{user}}'");
+    let config = format!("{UNLISTED}upstream.env.DB = 'postgres://app:swordfish@db/{{user}}'");
     let rig = Rig::start(&["dies"], &config).await;
     rig.user("alice").post(call("who")).send().await;
-    rig.gateway.logged(&["no API key postgres://app:(secret)@db/"]).await;
+    rig.gateway.logged(&["postgres://app:(secret)@db/"]).await;
     rig.gateway.never_logs("swordfish");
     let said = doctor(&rig, "upstream").await;
     assert!(said.contains("postgres://app:(secret)@db/") && !said.contains("swordfish"), "{said}");

@@ -17,7 +17,7 @@ use super::tasks::Tasks;
 use crate::backends::BackendError;
 use crate::backends::stdio::ProcessError;
 use crate::backends::stdio::wire::{ClientMessage, Line, Notification, Response, ServerMessage, Span, Stdin, splice};
-use crate::base::budget::{Account, NoRoom, Stage};
+use crate::base::budget::{Account, NoRoom};
 use crate::base::crypto::Digest;
 use crate::base::sync::Locked;
 use crate::protocol::mcp::{Method, rpc};
@@ -329,8 +329,8 @@ impl Router {
         let Some(queue) = queue else { return true };
         splice(&mut message.text, [(Some(id), &client_id), (subscription, &client_id)]);
         // A long line is on the process's account. Where that is not the caller's, one slow reader could fill it.
-        let must_move = self.tenancy == Tenancy::Shared && message.charge.take().is_some();
-        if must_move && !message.charge_to(&queue.allowance, Stage::Reply) {
+        let must_move = message.charge.as_mut().filter(|_| self.tenancy == Tenancy::Shared);
+        if must_move.is_some_and(|charge| charge.transfer(&queue.allowance).is_err()) {
             queue.push(Delivery::Failed { id: client_id, error: NoRoom.into() });
         } else {
             queue.push(Delivery::Response { message, error });
