@@ -1,5 +1,6 @@
 //! Why an allowed call got no answer. `Display` is for the operator.
 
+use super::Upstream;
 use std::time::Duration;
 
 use http::StatusCode;
@@ -45,8 +46,17 @@ pub enum BackendError {
     ForeignSession,
     #[error("the session is a signed-in caller's, and no token was sent")]
     SessionNeedsToken,
-    #[error("A batch cannot mix tools of the gateway with messages for the upstream; send them apart")]
-    MixedBatch,
+    #[error("the task was not started by this caller")]
+    ForeignTask,
+    #[error("it does not know the session")]
+    SessionLost,
+    #[error("it does not support the revision that it answered in")]
+    NotStateless,
+    #[error("the caller's list lacks it, as it did their last few names")]
+    UnknownName,
+    /// Of one among several servers.
+    #[error("server {name} ({address}): {error}")]
+    OfServer { name: String, address: String, error: Box<BackendError> },
     #[error("its reply was given up: {0}")]
     NoRoom(#[from] NoRoom),
     /// Nothing has run, so the client can try again.
@@ -87,6 +97,33 @@ pub enum Busy {
 }
 
 impl BackendError {
+    /// A request of Doorward's own came out as none that it would take from a client.
+    pub const UNWRITABLE: Self = Self::Garbage("a request to it could not be written");
+
+    /// Names the server, where there are several.
+    pub fn of(self, server: &Upstream) -> Self {
+        match self {
+            Self::OfServer { .. } | Self::ForeignSession | Self::SessionNeedsToken => self,
+            error => Self::OfServer { name: server.name.clone(), address: server.to_string(), error: Box::new(error) },
+        }
+    }
+
+    /// Whether the backend is out of reach or broken, rather than unwilling.
+    pub fn is_outage(&self) -> bool {
+        matches!(
+            self,
+            Self::Net(_) | Self::Program(_) | Self::Busy(Busy::BackingOff(_)) | Self::Garbage(_) | Self::Status(_)
+        )
+    }
+
+    /// Whether it is about who the caller is, and so theirs to hear.
+    pub fn is_about_caller(&self) -> bool {
+        match self {
+            Self::OfServer { error, .. } => error.is_about_caller(),
+            _ => matches!(self, Self::ForeignSession | Self::SessionNeedsToken | Self::Forbidden | Self::Exchange(_)),
+        }
+    }
+
     /// Whether a program itself gave up, now or a moment ago.
     pub fn is_of_program(&self) -> bool {
         matches!(

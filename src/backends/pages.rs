@@ -1,5 +1,6 @@
 //! A list, read page by page to its end. Whoever drives this sends the requests.
 
+use crate::auth::policy::Listing;
 use std::collections::HashSet;
 
 use bytes::Bytes;
@@ -16,12 +17,20 @@ use crate::protocol::mcp::{List, Method, rpc};
 const MAX_PAGES: usize = 1000;
 
 /// What came back for a request of Doorward's own.
-pub struct Answer {
+pub struct RpcAnswer {
     pub status: StatusCode,
     pub text: Bytes,
 }
 
-pub struct Pages<T> {
+/// What has been read of one server's lists.
+pub struct Listed {
+    pub listing: Listing,
+    /// The text of each entry, under the first of its name. `None` where nobody needs it.
+    pub entries: Option<Vec<(List, String)>>,
+    names: HashSet<(&'static str, String)>,
+}
+
+pub struct Pages {
     list: List,
     /// How many more bytes the pages may have, and how many they could at first.
     room: usize,
@@ -30,33 +39,44 @@ pub struct Pages<T> {
     seen: HashSet<Digest>,
     /// It should be a string. A number is sent back too, since it does not say that the list has ended.
     cursor: Option<Value>,
-    found: T,
-    add: fn(&mut T, &str),
+    found: Listed,
 }
 
-pub enum Reading<T> {
-    More(Pages<T>),
-    Whole(T),
+pub enum Reading {
+    More(Box<Pages>),
+    Whole(Box<Listed>),
 }
 
-impl Answer {
-    /// The text of its result.
-    pub fn result(&self, method: Method) -> Result<String, BackendError> {
-        self.with_result(method, |result| Ok(result.to_owned()))
+impl Listed {
+    pub fn new(allow_anonymous: bool, keeps_entries: bool) -> Self {
+        Self { listing: Listing::new(allow_anonymous), entries: keeps_entries.then(Vec::new), names: HashSet::new() }
     }
 
-    fn with_result<T>(
+    fn add(&mut self, list: List, text: &str) {
+        self.listing.add(list, text);
+        let name = || Some(Object::parse_wide(text)?.string(list.key())?.into_owned());
+        if let Some(entries) = &mut self.entries
+            && name().is_some_and(|name| self.names.insert((list.member(), name)))
+        {
+            entries.push((list, text.to_owned()));
+        }
+    }
+}
+
+impl RpcAnswer {
+    /// Has `read` take the text of its result.
+    pub fn with_result<T>(
         &self,
-        method: Method,
+        method: &'static str,
         read: impl FnOnce(&str) -> Result<T, BackendError>,
     ) -> Result<T, BackendError> {
         let text = String::from_utf8_lossy(&self.text);
         let answer = Object::parse_wide(&text).unwrap_or_default();
-        match (answer.get("result").filter(|it| it.starts_with('{')), answer.object("error")) {
+        match (answer.get("result").filter(|text| text.starts_with('{')), answer.object("error")) {
             (Some(result), _) => read(result),
             (_, Some(error)) => {
                 let code = error.get("code").and_then(|code| code.parse().ok());
-                Err(BackendError::Refused { method: method.label(), code: code.unwrap_or(0) })
+                Err(BackendError::Refused { method, code: code.unwrap_or(0) })
             }
             _ if self.status.is_success() && !text.is_empty() => {
                 Err(BackendError::Garbage("it has neither a result nor an error"))
@@ -66,14 +86,10 @@ impl Answer {
     }
 }
 
-impl<T: Send + 'static> Pages<T> {
-    /// `add` puts the text of each entry into `found`. `limit` bounds all pages together.
-    pub fn new(list: List, limit: usize, found: T, add: fn(&mut T, &str)) -> Self {
-        Self { list, room: limit, limit, count: 0, seen: HashSet::new(), cursor: None, found, add }
-    }
-
-    pub fn method(&self) -> Method {
-        Method::List(self.list)
+impl Pages {
+    /// `limit` bounds all pages together.
+    pub fn new(list: List, limit: usize, found: Listed) -> Self {
+        Self { list, room: limit, limit, count: 0, seen: HashSet::new(), cursor: None, found }
     }
 
     /// Of the next request.
@@ -81,28 +97,27 @@ impl<T: Send + 'static> Pages<T> {
         self.cursor.as_ref().map_or_else(|| json!({}), |cursor| json!({ "cursor": cursor }))
     }
 
-    pub async fn take(mut self, answer: Answer, allowance: &Allowance) -> Result<Reading<T>, BackendError> {
-        let job = move |answer: Answer| match (
-            answer.with_result(self.method(), |it| self.read(it)),
+    pub async fn take(mut self, answer: RpcAnswer, allowance: &Allowance) -> Result<Reading, BackendError> {
+        let job = move |answer: RpcAnswer| match (
+            answer.with_result(Method::List(self.list).label(), |result| self.read(result)),
             self.cursor.as_ref().map(Value::as_str),
         ) {
-            (Ok(None), _) => Ok(Reading::Whole(self.found)),
-            (Ok(cursor), _) => Ok(Reading::More(Self { cursor, ..self })),
+            (Ok(None), _) => Ok(Reading::Whole(Box::new(self.found))),
+            (Ok(cursor), _) => Ok(Reading::More(Box::new(Self { cursor, ..self }))),
             // A server that lacks the method has no entries.
-            (Err(BackendError::Refused { code: rpc::METHOD_NOT_FOUND, .. }), None) => Ok(Reading::Whole(self.found)),
+            (Err(BackendError::Refused { code: rpc::METHOD_NOT_FOUND, .. }), None) => {
+                Ok(Reading::Whole(Box::new(self.found)))
+            }
             // An empty cursor is a cursor, says the specification, but some servers mean the end by it.
             (Err(BackendError::Refused { code, .. }), Some(Some(""))) if code != rpc::INTERNAL_ERROR => {
-                Ok(Reading::Whole(self.found))
+                Ok(Reading::Whole(Box::new(self.found)))
             }
-            (Err(BackendError::Status(StatusCode::BAD_REQUEST)), Some(Some(""))) => Ok(Reading::Whole(self.found)),
+            (Err(BackendError::Status(StatusCode::BAD_REQUEST)), Some(Some(""))) => {
+                Ok(Reading::Whole(Box::new(self.found)))
+            }
             (Err(failure), _) => Err(failure),
         };
         allowance.compute(answer.text.len(), move || job(answer)).await
-    }
-
-    /// For when the upstream turns out not to speak the era of this list.
-    pub fn unread(self) -> Result<T, BackendError> {
-        if self.count == 0 { Ok(self.found) } else { Err(BackendError::EraLost) }
     }
 
     /// Returns the next page's cursor.
@@ -122,7 +137,8 @@ impl<T: Send + 'static> Pages<T> {
             return Ok(None);
         }
         self.room = self.room.checked_sub(result.len()).ok_or(NetError::TooLarge(self.limit))?;
-        entries.into_iter().for_each(|entry| (self.add)(&mut self.found, entry));
+        entries.into_iter().for_each(|entry| self.found.add(self.list, entry));
+        self.found.listing.has_resources |= self.list == List::Resources;
         Ok(cursor)
     }
 }

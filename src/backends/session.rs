@@ -1,76 +1,92 @@
-//! Session ids, sealed to the user and the endpoint. The client carries the upstream's id and its
-//! balancer's cookies inside the seal, so any replica can open it and none keeps any state.
+//! Sessions, and the seal in which a client carries them. What is sealed is bound to the user and the
+//! endpoint, so any replica can open it and none keeps any state.
 
 use std::sync::Arc;
 
+use crate::protocol::jose::BASE64URL;
 use aws_lc_rs::aead::{Aad, Nonce};
 use base64::Engine;
 use http::HeaderValue;
 
-use super::{BackendError, Cookies};
+use super::{BackendError, Cookies, Reply};
 use crate::auth::identity::Caller;
 use crate::auth::seal::Secrets;
-use crate::protocol::jose::BASE64URL;
+use crate::protocol::mcp::header;
 
 const SIGNED_IN: u8 = b'u';
 const ANONYMOUS: u8 = b'a';
 /// Ends the id, where cookies follow. No header holds it, so a seal of an id alone reads as it always has.
 const END_OF_ID: u8 = b'\n';
 
-/// What the upstream knows a session by.
+/// What an upstream knows a client by.
+#[derive(Clone, Default, PartialEq)]
 pub struct Session {
-    pub id: HeaderValue,
+    pub id: Option<HeaderValue>,
+    /// Those of its balancer.
     pub cookies: Cookies,
+    /// Where Doorward has agreed on one itself, and so sends it in place of the client's.
+    pub revision: Option<HeaderValue>,
 }
 
-pub struct Sessions {
+pub struct Sealer {
     pub secrets: Arc<Secrets>,
     /// The endpoint's URL.
     pub place: String,
 }
 
-impl Sessions {
-    pub fn seal(&self, session: &Session, caller: &Caller) -> Option<HeaderValue> {
-        let mut sealed = session.to_bytes();
+impl Sealer {
+    /// `purpose` keeps one kind of seal from passing for another. It is empty for a session id.
+    pub fn seal(&self, purpose: &str, mut plain: Vec<u8>, caller: &Caller) -> Option<String> {
         self.secrets
             .first()
             .sessions
-            .seal_in_place_append_tag(nonce(), Aad::from(self.owner(caller)), &mut sealed)
+            .seal_in_place_append_tag(nonce(), Aad::from(self.owner(purpose, caller)), &mut plain)
             .ok()?;
         let mut text = char::from(if caller.identity().is_some() { SIGNED_IN } else { ANONYMOUS }).to_string();
-        BASE64URL.encode_string(sealed, &mut text);
-        text.try_into().ok()
+        BASE64URL.encode_string(plain, &mut text);
+        Some(text)
     }
 
-    /// Refuses a signed-in caller's session to a caller without a token.
-    pub fn check_token(sealed: &HeaderValue, caller: &Caller) -> Result<(), BackendError> {
-        let needs_token = sealed.as_bytes().first() == Some(&SIGNED_IN) && caller.identity().is_none();
+    /// Refuses a signed-in caller's seal to a caller without a token.
+    pub fn check_token(sealed: &[u8], caller: &Caller) -> Result<(), BackendError> {
+        let needs_token = sealed.first() == Some(&SIGNED_IN) && caller.identity().is_none();
         if needs_token { Err(BackendError::SessionNeedsToken) } else { Ok(()) }
     }
 
     /// A caller who has signed in since may go on with an anonymous session.
-    pub fn open(&self, sealed: &HeaderValue, caller: &Caller) -> Result<Session, BackendError> {
+    pub fn open(&self, purpose: &str, sealed: &[u8], caller: &Caller) -> Result<Vec<u8>, BackendError> {
         Self::check_token(sealed, caller)?;
-        let (owner, text) = match sealed.as_bytes().split_first() {
-            Some((&SIGNED_IN, text)) => (self.owner(caller), text),
-            Some((&ANONYMOUS, text)) => (self.owner(&Caller::ANONYMOUS), text),
+        let (owner, text) = match sealed.split_first() {
+            Some((&SIGNED_IN, text)) => (self.owner(purpose, caller), text),
+            Some((&ANONYMOUS, text)) => (self.owner(purpose, &Caller::ANONYMOUS), text),
             _ => return Err(BackendError::ForeignSession),
         };
         let opened = self.secrets.0.iter().find_map(|derived| {
-            let mut sealed = BASE64URL.decode(text).ok()?;
-            Session::from_bytes(derived.sessions.open_in_place(nonce(), Aad::from(&owner), &mut sealed).ok()?)
+            let mut bytes = BASE64URL.decode(text).ok()?;
+            let size = derived.sessions.open_in_place(nonce(), Aad::from(&owner), &mut bytes).ok()?.len();
+            bytes.truncate(size);
+            Some(bytes)
         });
         opened.ok_or(BackendError::ForeignSession)
     }
 
-    fn owner(&self, caller: &Caller) -> Vec<u8> {
-        [&caller.identity().map_or([0; 32], |identity| identity.user), self.place.as_bytes()].concat()
+    fn owner(&self, purpose: &str, caller: &Caller) -> Vec<u8> {
+        [&caller.identity().map_or([0; 32], |identity| identity.user), self.place.as_bytes(), purpose.as_bytes()]
+            .concat()
     }
 }
 
 impl Session {
-    fn to_bytes(&self) -> Vec<u8> {
-        let mut bytes = self.id.as_bytes().to_vec();
+    /// Takes the id and the cookies that `reply` sets out of it.
+    pub fn update(&mut self, reply: &mut Reply) -> Result<(), BackendError> {
+        self.id = reply.headers.remove(header::SESSION).or(self.id.take());
+        self.cookies = self.cookies.updated(std::mem::take(&mut reply.cookies))?;
+        Ok(())
+    }
+
+    /// Its id and its cookies.
+    pub fn to_bytes(&self) -> Vec<u8> {
+        let mut bytes = self.id.as_ref().map_or_else(Vec::new, |id| id.as_bytes().to_vec());
         if !self.cookies.is_empty() {
             bytes.push(END_OF_ID);
             bytes.extend(self.cookies.to_string().into_bytes());
@@ -78,10 +94,14 @@ impl Session {
         bytes
     }
 
-    fn from_bytes(bytes: &[u8]) -> Option<Self> {
+    pub fn from_bytes(bytes: &[u8]) -> Option<Self> {
         let mut parts = bytes.splitn(2, |byte| *byte == END_OF_ID);
-        let id = HeaderValue::from_bytes(parts.next()?).ok()?;
-        Some(Self { id, cookies: Cookies::parse(str::from_utf8(parts.next().unwrap_or_default()).ok()?) })
+        let id = Some(HeaderValue::from_bytes(parts.next()?).ok()?).filter(|id| !id.is_empty());
+        Some(Self {
+            id,
+            cookies: Cookies::parse(str::from_utf8(parts.next().unwrap_or_default()).ok()?),
+            revision: None,
+        })
     }
 }
 

@@ -1,7 +1,10 @@
 //! What the config says of an endpoint's backends.
 
+use crate::auth::policy::Patterns;
+use crate::protocol::mcp::Call;
 use std::collections::BTreeMap;
 use std::fmt;
+use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -32,17 +35,31 @@ pub struct BackendSettings {
     /// The endpoint's name, for metrics and the log.
     pub endpoint: String,
     pub auth: Arc<Protection>,
-    pub upstream: Option<Upstream>,
+    /// In the order of `Rules::servers`.
+    pub upstreams: Vec<Upstream>,
     pub apis: Vec<Api>,
     pub tools: BTreeMap<String, Tool>,
     pub widgets: Vec<Widget>,
-    pub credentials: CredentialSettings,
-    pub forwarding: Forwarding,
+    /// Of the APIs and handlers, and of `upstream`.
+    pub credentials: Arc<CredentialSettings>,
+    pub forwarding: Arc<Forwarding>,
+    /// The query parameters that any backend is given.
+    pub forwarded_query: Vec<String>,
+    pub instructions: Option<String>,
+    pub toolsets: BTreeMap<String, Arc<Patterns>>,
+    /// The lock file, if there is one.
+    pub lock: Option<PathBuf>,
+    /// One sentence for each of the APIs' tools that is not as the lock has it.
+    pub api_drift: Vec<String>,
 }
 
-#[derive(Clone, PartialEq)]
+#[derive(Clone)]
 pub struct Upstream {
+    /// Its key under `upstreams`, or `upstream` for an endpoint's only one.
+    pub name: String,
     pub transport: Transport,
+    pub credentials: Arc<CredentialSettings>,
+    pub forwarding: Arc<Forwarding>,
     pub timeout: Duration,
     pub list_refresh: Duration,
     pub list_max_stale: Duration,
@@ -79,6 +96,8 @@ pub struct CredentialSettings {
     pub forward_claims: Vec<(String, HeaderName)>,
     pub assertion: Option<Assertion>,
     pub token_exchange: Option<TokenExchange>,
+    /// For an entry of `upstreams`, which inherits nothing: the headers of the endpoint's `forward_claims`.
+    pub withheld_claims: Option<Vec<HeaderName>>,
 }
 
 /// The names that a client may give values to.
@@ -95,6 +114,26 @@ impl BackendSettings {
 }
 
 impl Upstream {
+    /// How long the pages of one list may take. A program's first start may install it.
+    pub fn list_timeout(&self) -> Duration {
+        const MAX_OVER_HTTP: Duration = Duration::from_secs(20);
+        self.remote().map_or(self.timeout, |_| self.timeout.min(MAX_OVER_HTTP))
+    }
+
+    /// Whether `call` takes a header or a parameter of its client's to this server.
+    pub fn forwards_any(&self, call: &Call) -> bool {
+        let Forwarding { headers, query } = &*self.forwarding;
+        let has_query =
+            !call.query().is_empty() && super::query::select(call.query(), query).is_some_and(|sent| !sent.is_empty());
+        self.remote().is_some() && (has_query || headers.iter().any(|name| call.headers().contains_key(name)))
+    }
+
+    /// Whether both name the same server, and have its lists read in the same way.
+    pub fn is_like(&self, other: &Self) -> bool {
+        let times = |upstream: &Self| (upstream.timeout, upstream.list_refresh, upstream.list_max_stale);
+        self.transport == other.transport && times(self) == times(other)
+    }
+
     pub fn program(&self) -> Option<&Arc<Program>> {
         match &self.transport {
             Transport::Http(_) => None,

@@ -8,10 +8,12 @@ mod doctor;
 mod init;
 mod init_api;
 mod load;
+mod lock;
 mod output;
 mod program;
 mod reload;
 mod sdk;
+mod survey;
 mod writers;
 
 use std::path::{Path, PathBuf};
@@ -62,8 +64,11 @@ enum Command {
     #[command(after_help = init::EXAMPLES)]
     Init(Box<init::Options>),
     /// Validate the config offline, and print who may use what
-    #[command(after_help = CONFIG_EXAMPLES)]
-    Check(ConfigFile),
+    #[command(after_help = check::EXAMPLES)]
+    Check(check::Options),
+    /// Pin the backends' tools in a file, so that a change shows in review
+    #[command(after_help = lock::EXAMPLES)]
+    Lock(lock::Options),
     /// Find why sign-in fails, and name the fix
     #[command(after_help = doctor::command::EXAMPLES)]
     Doctor(doctor::command::Options),
@@ -94,9 +99,8 @@ pub fn main() -> ExitCode {
         Command::Serve(file) => serve(file.config.as_deref()),
         #[cfg(feature = "demo")]
         Command::Demo(options) => block_on(crate::cli::demo::run(&options)),
-        Command::Check(file) => {
-            load::source(file.config.as_deref()).and_then(load::once).map(|loaded| check::run(&loaded))
-        }
+        Command::Check(options) => check::run(&options),
+        Command::Lock(options) => lock::run(&options),
         Command::Init(options) => init::run(&options),
         Command::Doctor(options) => doctor::command::run(&options),
         Command::ApiKey(options) => api_key::run(&options),

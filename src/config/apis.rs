@@ -1,5 +1,6 @@
 //! `apis.NAME`: the tools of an OpenAPI document.
 
+use crate::auth::policy::Rule;
 use std::collections::{BTreeMap, BTreeSet};
 
 use std::sync::Arc;
@@ -33,6 +34,8 @@ pub(super) struct Apis {
     pub tools: BTreeMap<String, ApiTool>,
     /// Whether a document comes from a URL. What that answers must not fail a reload.
     pub are_fetched: bool,
+    /// By the API's name, what it requires on top of every rule.
+    pub rules: BTreeMap<String, Arc<Rule>>,
     /// The names that two APIs have.
     contested: BTreeSet<String>,
 }
@@ -73,7 +76,7 @@ impl Apis {
         key: &Cursor,
     ) -> Self {
         let (mut apis, mut rules) = (Self::default(), Patterns::default());
-        for pattern in tools.keys() {
+        for pattern in tools.keys().filter(|key| !super::own_tools::is_route_or_tag(key)) {
             rules.insert(pattern, pattern.clone());
         }
         for (name, file) in file {

@@ -14,7 +14,7 @@ use crate::protocol::reserved::{HeaderUse, is_closed};
 
 impl CredentialSettings {
     pub(super) fn check(
-        file: &mut format::Endpoint,
+        file: &mut format::CallerKeys,
         server: &ServerSettings,
         providers: &[Accepted],
         key: &Cursor,
@@ -25,7 +25,8 @@ impl CredentialSettings {
             providers.iter().filter_map(|accepted| accepted.provider.shape.header.clone()).collect();
         token_headers.sort_by(|a, b| a.as_str().cmp(b.as_str()));
         token_headers.dedup();
-        let mut credentials = Self { token_headers, forward_claims, assertion, token_exchange: None };
+        let mut credentials =
+            Self { token_headers, forward_claims, assertion, token_exchange: None, withheld_claims: None };
         credentials.token_exchange = file.token_exchange.take().and_then(|file| {
             let header = credentials.exchange_header(file.header.as_deref(), key)?;
             exchange::check(file, header, providers, &key.at("token_exchange"))

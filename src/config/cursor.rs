@@ -74,6 +74,10 @@ impl Cursor {
         serde_json::to_string(&self.checker.layers.find(&self.key)).unwrap_or_default()
     }
 
+    pub fn is_written(&self) -> bool {
+        self.checker.layers.find(&self.key).is_some()
+    }
+
     pub fn error(&self, message: impl Into<String>) {
         if !self.follows_from_skipped() {
             self.findings().errors.push(self.diagnostic(Problem::new(message, "")));

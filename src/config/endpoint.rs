@@ -5,8 +5,9 @@ use std::sync::Arc;
 
 use super::apis::Apis;
 use super::provider::audiences;
-use super::upstream::check_exchange;
+use super::upstream::{self, EndpointContext, check_exchange};
 use super::{Cursor, credentials, format, rules, tools};
+use super::{forwarding, lock};
 use crate::auth::identity::{Accepted, Kind, Provider};
 use crate::auth::policy::{Patterns, Rules};
 use crate::auth::{Protection, canonical_audience};
@@ -77,12 +78,8 @@ fn check(
     };
     let providers: Vec<_> = providers.into_iter().map(accept).collect();
 
-    if file.token_exchange.is_some() && file.upstream.as_ref().is_some_and(|it| it.declared_schemes.is_none()) {
-        let why = "must be written out beside token_exchange, since Doorward has no token with which to list the \
-                   upstream: true if it lists without one, else false";
-        key.at("upstream").at("declared_schemes").error(why);
-    }
     if file.upstream.is_none()
+        && file.upstreams.is_empty()
         && file.apis.is_empty()
         && file.widgets.is_empty()
         && file.tools.values().all(|it| it.handler.is_none() && it.builtin.is_none())
@@ -94,20 +91,48 @@ fn check(
     if file.allowed_networks.as_ref().is_some_and(Vec::is_empty) {
         key.at("allowed_networks").error("is empty, which would let nobody in; leave it out for any address");
     }
-    let credentials = CredentialSettings::check(&mut file, server, &providers, key);
+    let (mut keys, secret_headers) = (file.take_caller_keys(), forwarding::secret_headers(&file));
+    let credentials = Arc::new(CredentialSettings::check(&mut keys, server, &providers, key));
     let configured = credentials::configured(&credentials);
-    let forwarding = Forwarding::check(&file, &configured, key);
-    let mut rules = Rules::check(&mut file, key);
-    let widgets = rules.add_widgets(file.widgets, &key.at("widgets"));
-    let mut apis = Apis::check(&file.apis, &file.tools, server, &credentials, &configured, &key.at("apis"));
+    let forwarding = Arc::new(Forwarding::check(&keys, &[&configured[..], &secret_headers].concat(), key));
+
+    let mut rules = Rules::check(&mut file, server, key);
     let has_upstream = file.upstream.is_some();
-    let upstream = file.upstream.and_then(|it| Upstream::check(it, &credentials, &key.at("upstream")));
+    let context = EndpointContext {
+        server,
+        providers: &providers,
+        credentials: &credentials,
+        forwarding: &forwarding,
+        secret_headers: &secret_headers,
+    };
+    let upstreams = upstream::check_all(&mut file, &context, &mut rules, key);
+    let upstream = upstreams.first().filter(|_| has_upstream);
     if let Some(exchange) = credentials.token_exchange.as_ref().filter(|_| upstream.is_some() == has_upstream) {
         let has_local_tools = !file.apis.is_empty() || file.tools.values().any(|tool| tool.handler.is_some());
-        check_exchange(exchange, upstream.as_ref(), has_local_tools, &key.at("token_exchange"));
+        check_exchange(exchange, upstream, has_local_tools, &key.at("token_exchange"));
+    }
+
+    let widgets = rules.add_widgets(file.widgets, &key.at("widgets"));
+    let mut apis = Apis::check(&file.apis, &file.tools, server, &credentials, &configured, &key.at("apis"));
+    for (name, api) in &file.apis {
+        apis.rules.extend(
+            rules.add_backend_rule(&api.scopes, &api.claims, &key.at("apis").at(name)).map(|rule| (name.clone(), rule)),
+        );
     }
     let tools = tools::check_all(file.tools, &mut apis, &mut rules, &credentials, &key.at("tools"));
-    forwarding.check_twins(upstream.as_ref().and_then(Upstream::remote).map(|it| &it.url), &rules, key);
+    let pinning = file.lock.as_ref().filter(|_| !key.source().is_relocking);
+    let api_drift =
+        pinning.map(|path| lock::apply(path, &tools, &apis, &mut rules, &key.at("lock"))).unwrap_or_default();
+    forwarding.check_twins(upstream.and_then(Upstream::remote).map(|remote| &remote.url), &rules, key);
+    for entry in upstreams.iter().filter(|_| !has_upstream) {
+        entry.forwarding.check_twins(
+            entry.remote().map(|remote| &remote.url),
+            &rules,
+            &key.at("upstreams").at(&entry.name),
+        );
+    }
+    let toolsets = toolsets(file.toolsets, &key.at("toolsets"));
+
     let auth = Arc::new(Protection {
         resource,
         providers,
@@ -120,7 +145,17 @@ fn check(
     let backends = BackendSettings {
         endpoint: name.clone(),
         auth: auth.clone(),
-        upstream,
+        forwarded_query: upstreams
+            .iter()
+            .map(|upstream| &upstream.forwarding)
+            .chain([&forwarding])
+            .flat_map(|names| names.query.clone())
+            .collect(),
+        upstreams,
+        instructions: file.instructions.filter(|text| !text.trim().is_empty()),
+        toolsets: toolsets.clone(),
+        lock: file.lock.map(|path| key.resolve(path)),
+        api_drift,
         apis: apis.all,
         tools,
         widgets,
@@ -133,7 +168,7 @@ fn check(
         auth,
         backends: Arc::new(backends),
         challenge: file.challenge,
-        toolsets: toolsets(file.toolsets, &key.at("toolsets")),
+        toolsets,
         rate_limit: file.rate_limit,
         allowed_networks: file.allowed_networks.map(|all| all.iter().map(|it| it.0).collect()),
     }

@@ -14,12 +14,11 @@ use crate::base::net::HttpUrl;
 use crate::protocol::reserved::is_reserved;
 
 impl Forwarding {
-    /// `configured` are the headers that the endpoint names for a token, a claim or the assertion.
-    pub(super) fn check(file: &format::Endpoint, configured: &[HeaderName], key: &Cursor) -> Self {
-        let taken = [configured, &secret_headers(file)].concat();
+    /// `taken` are the headers that the config names for a token, a claim, the assertion or a secret.
+    pub(super) fn check(file: &format::CallerKeys, taken: &[HeaderName], key: &Cursor) -> Self {
         let mut headers = Vec::new();
         for name in &file.forward_headers {
-            headers.extend(key.at("forward_headers").or_error(header(name, &taken)));
+            headers.extend(key.at("forward_headers").or_error(header(name, taken)));
         }
         let mut query = Vec::new();
         for name in &file.forward_query {
@@ -58,7 +57,7 @@ fn rule_on<'a>(name: &str, rules: &'a Rules) -> Option<&'a str> {
     rules.all().find(|rule| rule.arguments.names().any(is_ruled)).map(|rule| rule.name.as_str())
 }
 
-/// `fixed` is `upstream.headers`, and `configured` as above.
+/// `fixed` is `upstream.headers`. `configured` are the headers for a token, a claim or the assertion.
 pub(super) fn sticky_cookies(
     names: &[String],
     fixed: &HeaderMap,
@@ -102,8 +101,8 @@ fn parameter(name: &str) -> Result<String, String> {
 }
 
 /// From the file, since an API whose document is missing has no handlers yet.
-fn secret_headers(file: &format::Endpoint) -> Vec<HeaderName> {
-    let of_upstream = file.upstream.iter().map(|upstream| &upstream.headers);
+pub(super) fn secret_headers(file: &format::Endpoint) -> Vec<HeaderName> {
+    let of_upstream = file.upstream.iter().chain(file.upstreams.values()).map(|upstream| &upstream.headers);
     let of_apis = file.apis.values().map(|api| &api.headers);
     let of_handlers = file.tools.values().flat_map(|tool| &tool.headers);
     let names = of_upstream.chain(of_apis).chain(of_handlers).flat_map(|headers| headers.keys());

@@ -18,6 +18,8 @@ mod forms;
 mod forwarding;
 mod layers;
 mod local_tool;
+pub mod lock;
+mod own_tools;
 mod program;
 mod provider;
 mod reading;
@@ -47,6 +49,7 @@ use crate::gateway::{Config, ServerSettings};
 
 pub use api_document::{CompiledApis, DocumentRequest, document_in_file, fetched_document};
 pub use diagnostic::{Diagnostic, Invalid, toml_key};
+pub use own_tools::is_route_or_tag;
 pub use schema::json_schema;
 pub use source::{Source, Stamps, decode, read_argument};
 pub use template::{preset_value, with_scheme};

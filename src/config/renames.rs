@@ -1,5 +1,6 @@
 //! Rules go by a tool's name, and a document chooses that name. It must not take a tool out from under its rule.
 
+use super::own_tools::plain_route;
 use std::collections::{HashMap, HashSet};
 
 use crate::auth::policy::Patterns;
@@ -8,13 +9,16 @@ use crate::backends::rest::openapi::ToolNames;
 /// An error for each tool that one of `rules` misses and would have matched under another of its names.
 /// `before` are the API's tools in the config that is in use, and each of `rules` holds its own pattern.
 pub(super) fn check(now: &[ToolNames], before: &[ToolNames], rules: &Patterns<String>) -> Vec<String> {
-    let routes: HashSet<_> = now.iter().map(|naming| &naming.route).collect();
-    let by_route: HashMap<_, _> = before.iter().map(|naming| (&naming.route, naming)).collect();
-    let moved: HashMap<_, _> =
-        before.iter().filter(|naming| !routes.contains(&naming.route)).map(|naming| (&naming.plain, naming)).collect();
+    let routes: HashSet<_> = now.iter().map(|naming| plain_route(&naming.route)).collect();
+    let by_route: HashMap<_, _> = before.iter().map(|naming| (plain_route(&naming.route), naming)).collect();
+    let moved: HashMap<_, _> = before
+        .iter()
+        .filter(|naming| !routes.contains(&plain_route(&naming.route)))
+        .map(|naming| (&naming.plain, naming))
+        .collect();
     let error = |tool: &ToolNames| {
         let ToolNames { name, plain, hashed, route } = tool;
-        let earlier = by_route.get(route).or(moved.get(plain));
+        let earlier = by_route.get(&plain_route(route)).or(moved.get(plain));
         let of_earlier = earlier.into_iter().flat_map(|naming| rules.matching(&naming.name));
         // A prefix that matches only the hash does so by chance.
         let mut meant = rules.matching(plain).chain(rules.exact(hashed)).chain(of_earlier);

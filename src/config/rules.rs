@@ -1,6 +1,9 @@
 //! An endpoint's rules: who may use what, and with which arguments.
 
+use crate::auth::policy::Origin;
+use crate::gateway::ServerSettings;
 use std::collections::{BTreeMap, HashMap};
+use std::sync::Arc;
 
 use serde_json::{Map, Value};
 
@@ -36,32 +39,37 @@ impl Claims {
 
 impl Rules {
     /// Starts an endpoint's rules. Tools and widgets add theirs afterwards.
-    pub(super) fn check(file: &mut format::Endpoint, key: &Cursor) -> Self {
+    pub(super) fn check(file: &mut format::Endpoint, server: &ServerSettings, key: &Cursor) -> Self {
         let mut rules = Self {
             allow_anonymous: file.allow_anonymous,
             hide_forbidden: file.hide_forbidden,
-            declared_schemes: file.upstream.as_ref().is_some_and(|it| it.declared_schemes.unwrap_or(true)),
+            is_strict: server.is_strict || file.lock.is_some() || !file.upstreams.is_empty(),
+            shown_claims: server.audit_claims.clone(),
             scopes: scopes(std::mem::take(&mut file.scopes), &key.at("scopes")),
             claims: Claims::check(std::mem::take(&mut file.claims), &key.at("claims")),
             implied_by: implied_by(&file.implied_scopes, &key.at("implied_scopes")),
             ..Self::default()
         };
-        rules.default.name = "default".to_owned();
-        if let Some(mut default) = file.default.take() {
-            let (rule, key) = (default.take_rule(), key.at("default"));
-            let arguments = ArgumentParts::check(default.arguments, default.set_arguments, &key);
-            rules.default = rules.tool_rule(rule, arguments, &key);
-            // A `default` that is written out takes in unknown tools, unless it only limits the rate or the arguments.
-            let limits = rules.default.rate_limit.is_some() || rules.default.arguments.is_written();
-            if !limits || rules.default.claims.is_some() {
-                rules.default.access.get_or_insert(Access::Schemes(vec![Scheme::OAuth2(Vec::new())]));
+        let mut default = Rule { name: "default".to_owned(), ..Rule::default() };
+        if let Some(mut file) = file.default.take() {
+            let (rule, key) = (file.take_rule(), key.at("default"));
+            let arguments = ArgumentParts::check(file.arguments, file.set_arguments, &key);
+            default = Rule {
+                origin: Origin::Default,
+                audit_arguments: file.audit_arguments,
+                ..rules.tool_rule(rule, arguments, &key)
+            };
+            // A `default` that is written out takes in unknown tools, unless it says nothing of who may call.
+            if !default.has_side_parts() || default.claims.is_some() {
+                default.access.get_or_insert(Access::Schemes(vec![Scheme::OAuth2(Vec::new())]));
             }
         }
+        rules.default = Arc::new(default);
         for (name, prompt) in &mut file.prompts {
             let key = key.at("prompts").at(name);
             check_pattern(name, &key);
             let rule = rules.rule(prompt.take_rule(), &key);
-            rules.prompts.insert(name, rule);
+            rules.prompts.insert(name, Arc::new(rule));
         }
         for (uri, resource) in &mut file.resources {
             let key = key.at("resources").at(uri);
@@ -94,6 +102,7 @@ impl Rules {
     }
 
     fn add_resource(&mut self, pattern: &str, rule: Rule, key: &Cursor) {
+        let rule = Arc::new(rule);
         let canonical = match pattern.strip_suffix('*') {
             // What may still be a scheme has no slash to be given yet.
             Some(prefix) if !prefix.contains([':', '/']) => pattern.to_lowercase(),
@@ -110,9 +119,27 @@ impl Rules {
         }
     }
 
+    /// The `scopes` and `claims` of the API or server at `key`. `None` if it has neither.
+    pub(super) fn add_backend_rule(
+        &mut self,
+        needed: &[String],
+        claims: &format::Claims,
+        key: &Cursor,
+    ) -> Option<Arc<Rule>> {
+        let rule = Rule {
+            name: key.path()[2..].join("."),
+            origin: Origin::Backend,
+            access: Some(Access::Schemes(vec![Scheme::OAuth2(scopes(needed.to_vec(), &key.at("scopes")))])),
+            claims: Some(Claims::check(claims.clone(), &key.at("claims"))),
+            ..Rule::default()
+        };
+        let rule = rule.restricts().then(|| Arc::new(rule));
+        self.backend_rules.extend(rule.clone());
+        rule
+    }
+
     /// A rule that may hold for tools.
-    pub(super) fn tool_rule(&mut self, file: format::Rule, arguments: ArgumentParts, key: &Cursor) -> Rule {
-        self.has_argument_rules |= arguments.is_written();
+    pub(super) fn tool_rule(&self, file: format::Rule, arguments: ArgumentParts, key: &Cursor) -> Rule {
         let rule = Rule { arguments, ..self.rule(file, key) };
         let is_open = rule.access.as_ref().is_some_and(|access| access.schemes().contains(&Scheme::NoAuth));
         if is_open && rule.arguments.claims().next().is_some() {
@@ -134,11 +161,17 @@ impl Rules {
         }
         Rule {
             name: key.path()[2..].join("."),
+            origin: if key.path().last().is_some_and(|name| name.ends_with('*')) {
+                Origin::Prefix
+            } else {
+                Origin::Exact
+            },
             access,
-            access_is_declared: false,
+            is_optional: file.optional,
+            message: file.message,
             claims: file.claims.map(|claims| Claims::check(claims, &key.at("claims"))),
             rate_limit: file.rate_limit,
-            arguments: ArgumentParts::default(),
+            ..Rule::default()
         }
     }
 

@@ -38,6 +38,8 @@ impl ServerSettings {
             origin,
             workers: file.workers.map_or(cpus.min(MAX_WORKERS), NonZeroUsize::get),
             audit: file.audit.0,
+            audit_claims: file.audit_claims,
+            is_strict: file.strict || root.source().is_strict,
             openai_apps_challenge: file.openai_apps_challenge.map(|token| token.trim().to_owned()),
             extra_roots: (file.ca_file.and_then(|path| key("ca_file").text_file(&path)))
                 .map(|pem| net::parse_roots(pem.as_bytes()).ok_or("expected one or more PEM certificates"))

@@ -11,7 +11,7 @@ use super::api_document::Documents;
 /// The start of every variable that overrides a key.
 pub(super) const ENV_PREFIX: &str = "DOORWARD__";
 /// The largest file that a config may be or name.
-const MAX_FILE: u64 = 16 * 1024 * 1024;
+pub const MAX_FILE: u64 = 16 * 1024 * 1024;
 
 /// All that a load is given, beside the files that the config names.
 #[derive(Clone, Default)]
@@ -25,6 +25,10 @@ pub struct Source {
     pub(super) is_draft: bool,
     /// Whether secrets in variables and files are left unread. Such a config is never served.
     pub(super) skips_secrets: bool,
+    /// As if `server.strict` were set.
+    pub is_strict: bool,
+    /// Whether the lock files are about to be written, and so are not read.
+    pub is_relocking: bool,
     #[cfg(feature = "demo")]
     pub(super) trial: Option<super::Trial>,
 }

@@ -1,5 +1,7 @@
 //! `tools`: rules, the tools that Doorward serves itself, and what it adds to an upstream's.
 
+use super::own_tools::{self, Binder};
+use crate::auth::policy::{Requirement, Rule};
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
@@ -8,11 +10,11 @@ use serde_json::{Map, Value, json};
 use super::apis::{ApiTool, Apis};
 use super::rules::check_pattern;
 use super::{Cursor, format};
-use crate::auth::policy::{Access, ArgumentParts, Rules, Scheme};
+use crate::auth::policy::{ArgumentParts, Rules, Scheme};
 use crate::backends::local::{LocalTool, ToolKind};
 use crate::backends::{CredentialSettings, Tool};
 use crate::base::spelling::suggestion;
-use crate::protocol::mcp::{self, Inputs, uri};
+use crate::protocol::mcp::{self, uri};
 
 /// Takes the tools out of `apis`.
 pub(super) fn check_all(
@@ -28,7 +30,8 @@ pub(super) fn check_all(
         check_pattern(&name, &key);
         let arguments = ArgumentParts::check(tool.arguments.take(), tool.set_arguments.take(), &key);
         let rule = rules.tool_rule(tool.take_rule(), arguments, &key);
-        rules.tools.insert(&name, rule);
+        let origin = own_tools::origin_of(&name).unwrap_or(rule.origin);
+        rules.tools.insert(&name, Arc::new(Rule { origin, audit_arguments: tool.audit_arguments.take(), ..rule }));
 
         let (meta, wording) = (meta(&mut tool, rules, &key), wording(&mut tool));
         for widget in mcp::widget_uris(&Value::Object(meta.clone())).flat_map(uri::widget_keys) {
@@ -39,23 +42,25 @@ pub(super) fn check_all(
         if local.is_none() && meta.is_empty() && wording.is_empty() {
             continue;
         }
-        if name.ends_with('*') {
+        if name.ends_with('*') || own_tools::is_route_or_tag(&name) {
             let others = "handler, builtin, widget, meta, title, description and annotations";
-            key.error(format!("a pattern holds only a rule; {others} need one tool's name"));
+            key.error(format!(
+                "a pattern holds only a rule, and so does a route or a tag; {others} need one tool's name"
+            ));
         }
-        locals.extend(local.map(|local| (name.clone(), local)));
+        locals.extend(local.map(|local| (name.clone(), (local, Vec::new()))));
         tools.insert(name, Tool { meta, wording, local: None });
     }
-    for (name, ApiTool { tool, scopes }) in std::mem::take(&mut apis.tools) {
-        declare(&name, scopes, rules);
-        locals.insert(name, tool);
-    }
-    for (name, mut local) in locals {
-        guard(&name, &mut local, rules, &key.at(&name));
+    locals.extend(
+        std::mem::take(&mut apis.tools).into_iter().map(|(name, ApiTool { tool, scopes })| (name, (tool, scopes))),
+    );
+    let binder = Binder::new(rules, locals.keys(), apis, key);
+    for (name, (mut local, scopes)) in locals {
+        let requirement = binder.add(&name, &local, scopes, rules);
+        guard(&name, &mut local, &requirement, rules, &key.at(&name));
         if matches!(local.kind, ToolKind::Profile) {
-            profile(&name, rules, &key.at(&name));
+            profile(&requirement, rules, &key.at(&name));
         }
-        rules.local_tools.insert(name.clone());
         tools.entry(name).or_default().local = Some(Arc::new(local));
     }
     tools
@@ -83,31 +88,19 @@ fn adjust_operation(name: &str, file: &mut format::Tool, apis: &mut Apis, key: &
     }
 }
 
-/// Tells a local tool which of its arguments a rule names, and the rules which it has.
-fn guard(name: &str, tool: &mut LocalTool, rules: &mut Rules, key: &Cursor) {
-    let inputs = Inputs::of(&tool.listing["inputSchema"].to_string());
-    if let ToolKind::Handler(handler) = &mut tool.kind {
-        handler.route.guarded = rules.ruled_arguments(name);
-        let known: Vec<_> = inputs.names.iter().map(String::as_str).collect();
-        let is_closed = handler.api.is_some() || tool.listing["inputSchema"]["additionalProperties"] == false;
-        for argument in handler.route.guarded.iter().filter(|it| is_closed && inputs.path_of(it).is_none()) {
-            let fix = if known.is_empty() { "it has none".to_owned() } else { suggestion(argument, &known) };
-            key.warn(format!("its rule names `{argument}`, which is none of its arguments"), fix);
-        }
+/// Tells a handler which of its arguments a rule names.
+fn guard(name: &str, tool: &mut LocalTool, requirement: &Requirement, rules: &Rules, key: &Cursor) {
+    let (ToolKind::Handler(handler), own) = (&mut tool.kind, &rules.own_tools[name]) else { return };
+    handler.route.guarded = requirement.ruled_arguments().map(|(argument, _)| argument.clone()).collect();
+    let known: Vec<_> = own.tool.inputs.names().collect();
+    // Under `strict`, a rule whose argument no tool has is an error.
+    let is_doubtful = |(argument, rule): &(&String, &Arc<Rule>)| {
+        !rules.is_strict && !rule.is_optional && own.tool.inputs.lacks(argument)
+    };
+    for (argument, _) in requirement.ruled_arguments().filter(is_doubtful).filter(|_| !own.takes_any_argument) {
+        let fix = if known.is_empty() { "it has none".to_owned() } else { suggestion(argument, &known) };
+        key.warn(format!("its rule names `{argument}`, which is none of its arguments"), fix);
     }
-    rules.local_inputs.insert(name.to_owned(), inputs);
-}
-
-/// Gives an API's tool its document's scopes, where an upstream's declaration would count too.
-fn declare(name: &str, scopes: Vec<Vec<String>>, rules: &mut Rules) {
-    let mut rule = rules.tools.exact(name).cloned().unwrap_or_default();
-    let is_settled =
-        rules.tools.matching(name).any(|rule| rule.access.is_some()) || rules.default.access == Some(Access::Deny);
-    if !is_settled && !scopes.is_empty() {
-        rule.access = Some(Access::Schemes(scopes.into_iter().map(Scheme::OAuth2).collect()));
-        rule.access_is_declared = true;
-    }
-    rules.tools.insert(name, rule);
 }
 
 fn wording(file: &mut format::Tool) -> Map<String, Value> {
@@ -120,12 +113,11 @@ fn wording(file: &mut format::Tool) -> Map<String, Value> {
 }
 
 /// A profile is somebody's, so its tool needs a sign-in.
-fn profile(name: &str, rules: &mut Rules, key: &Cursor) {
-    let access = rules.tools.matching(name).chain([&rules.default]).find_map(|rule| rule.access.as_ref());
-    if access.is_some_and(|access| access.schemes().contains(&Scheme::NoAuth)) {
+fn profile(requirement: &Requirement, rules: &mut Rules, key: &Cursor) {
+    if requirement.access.schemes().contains(&Scheme::NoAuth) {
         key.error("the profile tool needs a sign-in, and its rule has noauth; write scopes = [] here");
     }
-    rules.shown_claims = vec!["name".to_owned(), "nickname".to_owned()];
+    rules.shown_claims.extend(["name".to_owned(), "nickname".to_owned()]);
 }
 
 fn meta(file: &mut format::Tool, rules: &Rules, key: &Cursor) -> Map<String, Value> {

@@ -1,12 +1,13 @@
 //! What is valid in an endpoint, and probably not meant.
 
-use std::collections::{BTreeSet, HashSet};
+use super::own_tools;
+use crate::auth::policy::{Policy, View};
+use crate::backends::Upstream;
+use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use super::Cursor;
 use crate::auth::identity::Kind;
-use crate::auth::policy::Access;
-use crate::base::spelling::nearest;
 use crate::gateway::Endpoint;
 
 pub(super) fn check_all(endpoints: &[Arc<Endpoint>], root: &Cursor) {
@@ -15,19 +16,39 @@ pub(super) fn check_all(endpoints: &[Arc<Endpoint>], root: &Cursor) {
         let key = &root.at("endpoints").at(&endpoint.name);
         providers(endpoint, key);
         shared_audiences(endpoint, key);
+        odd_rules(endpoint, key);
         idle_rules(endpoint, key);
+        several_servers(endpoint, key);
         shared_subjects(endpoint, key);
-        unsent_headers(endpoint, key);
-        changing_headers(endpoint, key);
+        let (backends, rules) = (&endpoint.backends, &endpoint.auth.rules);
+        // The endpoint's keys go to `upstream`, and to its APIs and handlers.
+        let shares_keys = |upstream: &Upstream| Arc::ptr_eq(&upstream.credentials, &backends.credentials);
+        let has_handlers = !backends.apis.is_empty()
+            || backends.tools.values().flat_map(|tool| &tool.local).any(|tool| tool.handler().is_some());
+        for (upstream, server) in backends.upstreams.iter().zip(&rules.servers) {
+            let key = if shares_keys(upstream) { key.clone() } else { key.at("upstreams").at(&upstream.name) };
+            if upstream.program().is_some() && (!shares_keys(upstream) || rules.own_tools.is_empty()) {
+                unsent_headers(upstream, &key);
+            }
+            if upstream.remote().is_some() && server.declared_schemes && !rules.is_allow_list() {
+                changing_headers(upstream, &key);
+            }
+        }
+        if !backends.upstreams.is_empty() && !backends.upstreams.iter().any(shares_keys) && !has_handlers {
+            let keys = ["assertion", "token_exchange", "forward_claims", "forward_headers", "forward_query"]
+                .map(|name| key.at(name));
+            for key in keys.into_iter().filter(Cursor::is_written) {
+                key.warn(
+                    "goes only to APIs and handlers, and there are none",
+                    "write it in each entry of upstreams that needs it",
+                );
+            }
+        }
     }
 }
 
-fn unsent_headers(endpoint: &Endpoint, key: &Cursor) {
-    let is_program = endpoint.backends.upstream.as_ref().is_some_and(|upstream| upstream.program().is_some());
-    if !is_program || !endpoint.auth.rules.local_tools.is_empty() {
-        return;
-    }
-    let credentials = &endpoint.backends.credentials;
+fn unsent_headers(upstream: &Upstream, key: &Cursor) {
+    let credentials = &upstream.credentials;
     let keys =
         [("assertion", credentials.assertion.is_some()), ("forward_claims", !credentials.forward_claims.is_empty())];
     for (name, _) in keys.into_iter().filter(|(_, is_set)| *is_set) {
@@ -35,7 +56,7 @@ fn unsent_headers(endpoint: &Endpoint, key: &Cursor) {
         let fix = "it finds its caller in DOORWARD_SUBJECT";
         key.at(name).warn(why, fix);
     }
-    let forwarding = &endpoint.backends.forwarding;
+    let forwarding = &upstream.forwarding;
     let keys = [("forward_headers", !forwarding.headers.is_empty()), ("forward_query", !forwarding.query.is_empty())];
     for (name, _) in keys.into_iter().filter(|(_, is_set)| *is_set) {
         key.at(name).warn("does nothing, since a program gets no HTTP", "remove it");
@@ -43,13 +64,11 @@ fn unsent_headers(endpoint: &Endpoint, key: &Cursor) {
 }
 
 /// What is learnt of the upstream's tools holds for one set of forwarded values.
-fn changing_headers(endpoint: &Endpoint, key: &Cursor) {
+fn changing_headers(upstream: &Upstream, key: &Cursor) {
     const MARKS: [&str; 7] = ["request-id", "correlation-id", "trace", "baggage", "b3", "idempotency", "nonce"];
-    let is_remote = endpoint.backends.upstream.as_ref().is_some_and(|upstream| upstream.remote().is_some());
+
     let changes = |name: &&http::HeaderName| MARKS.iter().any(|mark| name.as_str().contains(mark));
-    let rules = &endpoint.auth.rules;
-    let is_listed = is_remote && rules.declared_schemes && rules.default.access != Some(Access::Deny);
-    if let Some(name) = endpoint.backends.forwarding.headers.iter().find(changes).filter(|_| is_listed) {
+    if let Some(name) = upstream.forwarding.headers.iter().find(changes) {
         let why = format!(
             "{name} seems to change with each request, and each new value has the upstream's tools \
                    listed again"
@@ -120,40 +139,99 @@ fn shared_subjects(endpoint: &Endpoint, key: &Cursor) {
     }
 }
 
-/// Rules that protect nothing, and so leave their objects under a weaker one.
-fn idle_rules(endpoint: &Endpoint, key: &Cursor) {
+/// Rules that do not say what their writer must have meant.
+fn odd_rules(endpoint: &Endpoint, key: &Cursor) {
     let rules = &endpoint.auth.rules;
-    let local = rules.local_tools.iter().flat_map(|name| rules.tools.matching(name));
-    let knows_all_tools = endpoint.backends.upstream.is_none() && endpoint.backends.knows_its_apis();
-    let local: HashSet<_> = local.map(|rule| &rule.name).collect();
     for (table, set) in [("tools", &rules.tools), ("resources", &rules.resources), ("prompts", &rules.prompts)] {
         for (name, rule) in set.entries().into_iter().filter(|(_, rule)| rule.name.starts_with(table)) {
             let is_regex = name.contains([',', '|', '^', '$']) || name.ends_with("_.*") || name == ".*";
-            let is_empty = rule.access.is_none()
-                && rule.claims.is_none()
-                && rule.rate_limit.is_none()
-                && !rule.arguments.is_written();
+            let is_empty = rule.access.is_none() && rule.claims.is_none() && !rule.has_side_parts();
             // What it says of an API's tool counts only once the document has been read.
             let may_have_more = endpoint.backends.tools.contains_key(&name) || !endpoint.backends.knows_its_apis();
-            let matches_nothing = table == "tools" && knows_all_tools && !local.contains(&rule.name);
             let key = key.at(table).at(&name);
             if name == "default" {
                 let fix = "for the default rule, move it up, to just under [endpoints.NAME]";
                 key.warn("is a rule for the one name \"default\"", fix);
-            } else if is_regex && table != "resources" {
+            } else if is_regex && table != "resources" && !own_tools::is_route_or_tag(&name) {
                 let fix = "write a rule for each name or \"prefix*\"";
                 key.warn("is read as one name, not as a list or a regular expression", fix);
             } else if is_empty && !(table == "tools" && may_have_more) {
                 key.warn("sets nothing", "write scopes = [] for any valid token");
-            } else if matches_nothing && !endpoint.backends.apis.is_empty() {
-                let near = nearest(&name, rules.local_tools.iter().map(String::as_str));
-                let fix =
-                    near.map_or("`doorward check` lists them".to_owned(), |near| format!("did you mean `{near}`?"));
-                key.warn("matches none of the chosen operations' tools", fix);
-            } else if matches_nothing {
-                let fix = "set upstream.url, or give it a handler";
-                key.warn("matches no tool, since the endpoint has no upstream", fix);
             }
+        }
+    }
+}
+
+/// Rules that protect nothing, and so leave their tools under a weaker one. Where all tools are known, `strict` refuses them.
+fn idle_rules(endpoint: &Endpoint, key: &Cursor) {
+    let (rules, backends) = (&endpoint.auth.rules, &endpoint.backends);
+    let knows_all = rules.is_locked || rules.servers.is_empty() && backends.knows_its_apis();
+    let is_tolerated = !rules.is_strict || !knows_all || key.source().is_relocking;
+    if key.at("lock").has_error() {
+        return;
+    }
+    for idle in Policy::new(rules, None, View::UNKNOWN).idle_rules(&endpoint.toolsets) {
+        let written = idle.key.last().map_or("", String::as_str);
+        // Only an API's or a handler's tool has a route or a tag.
+        let is_by_place = idle.key[0] == "tools" && own_tools::is_route_or_tag(written);
+        let (key, near) = (idle.key.iter().fold(key.clone(), |key, part| key.at(part)), idle.suggestion.as_ref());
+        let fix = near.map_or("`doorward check` lists the tools".to_owned(), |near| {
+            format!("did you mean `{}`?", near.escape_debug())
+        });
+        let closed = rules.own_tools.iter().find(|(_, own)| own.missed_by.as_deref() == Some(written));
+        let (what, fix) = match (&idle.argument, closed) {
+            _ if !(knows_all || is_by_place && backends.knows_its_apis()) => continue,
+            (Some(_), _) if !rules.is_strict => continue,
+            (Some(argument), _) => (
+                format!("names the argument `{argument}`, which its tool lacks"),
+                near.map_or("correct it".to_owned(), |_| fix),
+            ),
+            (None, Some((name, _))) => (
+                format!("matches none of the chosen operations' tools, so `{name}` is closed"),
+                format!("did you mean `{name}`?"),
+            ),
+            (None, _) if rules.is_locked => (
+                "matches no tool in the lock".to_owned(),
+                format!("{fix} If only some users have it, set optional = true"),
+            ),
+            (None, _) if !backends.apis.is_empty() => ("matches none of the chosen operations' tools".to_owned(), fix),
+            (None, _) if is_by_place => {
+                ("matches no tool".to_owned(), "routes and tags are for the tools of APIs and handlers".to_owned())
+            }
+            (None, _) if idle.key[0] == "tools" => (
+                "matches no tool, since the endpoint has no upstream".to_owned(),
+                "set upstream.url, or give it a handler".to_owned(),
+            ),
+            (None, _) => ("matches no tool".to_owned(), fix),
+        };
+        key.error_unless(is_tolerated, what, fix);
+    }
+}
+
+/// What keeps several servers' names apart, and what a change of names breaks.
+fn several_servers(endpoint: &Endpoint, key: &Cursor) {
+    let rules = &endpoint.auth.rules;
+    let policy = Policy::new(rules, None, View::UNKNOWN);
+    for (server_key, problem) in policy.naming_problems() {
+        server_key.iter().fold(key.clone(), |key, part| key.at(part)).warn(problem.what, problem.fix);
+    }
+    let unclaimed: Vec<_> =
+        rules.servers.iter().filter(|server| !server.naming.reserves_names()).map(|server| &*server.name).collect();
+    if unclaimed.len() > 1 && !rules.is_locked && !key.source().is_relocking {
+        let why = format!(
+            "nothing keeps the names of {} apart, so one that lists another's tool closes it, or gets its calls while the other's list is unknown",
+            unclaimed.join(" and ")
+        );
+        key.at("upstreams").warn(why, "set `lock` and run `doorward lock`, or give each a prefix or an include");
+    }
+    for (own, server) in rules.own_tools.keys().flat_map(|own| rules.servers.iter().map(move |server| (own, server))) {
+        if server.naming.is_renamed_to(own) {
+            server
+                .key
+                .iter()
+                .fold(key.clone(), |key, part| key.at(part))
+                .at("rename")
+                .error(format!("the name {own} is taken by one of Doorward's own tools; choose another"));
         }
     }
 }

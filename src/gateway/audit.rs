@@ -1,17 +1,22 @@
 //! What is written down of a request.
 
+use super::refusal::Outcome;
+use crate::auth::identity::Identity;
+use crate::auth::policy::{Policy, Resolved, Rule};
+use crate::protocol::mcp::{Call, List, Message, Method, arguments, json};
+use serde_json::{Map, Value};
 use std::fmt;
 use std::net::IpAddr;
+use std::sync::Arc;
 use std::sync::LazyLock;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 
 use serde::{Serialize, Serializer};
 
-use crate::auth::policy::Policy;
-use crate::protocol::mcp::{Call, Method, Target};
-
 const MAX_URI: usize = 1024;
+/// Of a claim or an argument.
+const MAX_VALUE: usize = 256;
 
 #[derive(Clone, Copy)]
 pub struct RequestId(u64);
@@ -25,7 +30,18 @@ pub struct Item {
     pub prompt: Option<String>,
     /// The tool's label in metrics, where that is not its name.
     pub label: Option<String>,
-    pub rule: Option<String>,
+    pub rule: Option<Arc<Rule>>,
+    pub backend: Option<String>,
+    /// Those that the rule's `audit_arguments` name.
+    pub arguments: Option<Map<String, Value>>,
+    /// The id of a request, as JSON text, until its answer has passed.
+    pub awaited_id: Option<String>,
+    /// How it ended, where that is not how the whole request did.
+    pub ending: Option<(Outcome, &'static str)>,
+    pub backend_status: Option<u16>,
+    pub is_tool_error: bool,
+    /// How many entries were left out of a list.
+    pub hidden: Option<usize>,
 }
 
 /// One line of the audit log. Its field names are a public contract.
@@ -58,6 +74,18 @@ pub struct Line<'a> {
     #[serde(skip_serializing_if = "Option::is_none")]
     pub status: Option<u16>,
     pub duration_ms: f64,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub backend: Option<&'a str>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub backend_status: Option<u16>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub tool_error: Option<bool>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub hidden: Option<usize>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub claims: Option<&'a Map<String, Value>>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub arguments: Option<&'a Map<String, Value>>,
 }
 
 pub struct Text<T>(pub T);
@@ -69,24 +97,45 @@ impl<T: fmt::Display> Serialize for Text<T> {
 }
 
 impl Item {
-    /// Where there is no audit log, no rule is looked up. `labels` may know of tools that `policy` does not go by.
-    pub fn each_of(call: &Call, policy: Policy<'_>, labels: Policy<'_>, audits: bool) -> Vec<Self> {
-        let mut items = Vec::with_capacity(call.messages().len());
-        for message in call.messages() {
-            let rule = audits.then(|| policy.rule_name(message)).flatten().map(str::to_owned);
-            let mut item = Self { method: Some(message.method), rule, ..Self::default() };
-            match message.targets.first() {
-                Some(Target::Tool(name)) => {
-                    item.label = Some(labels.label(name)).filter(|label| label != name).map(str::to_owned);
-                    item.tool = Some(name.clone());
+    /// `resolved` are the call's targets. Without `details`, it has only what the metrics need.
+    pub fn each_of(call: &Call, policy: Policy<'_>, resolved: &[Resolved], details: bool) -> Vec<Self> {
+        let item = |(message, object): (&Message, Option<&Resolved>)| {
+            let mut item = Self { method: Some(message.method), awaited_id: message.id.clone(), ..Self::default() };
+            if let Some(object) = object {
+                match object.kind {
+                    List::Tools => {
+                        item.label =
+                            Some(policy.label(object)).filter(|label| *label != object.name).map(str::to_owned);
+                        item.tool = Some(object.name.clone());
+                    }
+                    List::Prompts => item.prompt = Some(object.name.clone()),
+                    List::Resources | List::Templates => item.resource = Some(without_secrets(&object.name)),
                 }
-                Some(Target::Resource(uri)) => item.resource = Some(without_secrets(uri.as_sent())),
-                Some(Target::Prompt(name)) => item.prompt = Some(name.clone()),
-                None => {}
             }
-            items.push(item);
+            if details {
+                let by_default =
+                    matches!(message.method, Method::Unknown | Method::ListSkills).then_some(&policy.rules.default);
+                let relayed =
+                    policy.rules.servers.first().filter(|_| policy.rules.is_relay()).map(|server| &*server.name);
+                item.rule = object.map_or(by_default, Resolved::rule).cloned();
+                item.backend = object.map_or(relayed, |object| policy.backend_name(object)).map(str::to_owned);
+            }
+            item
+        };
+        first_objects(call, resolved).map(item).collect()
+    }
+
+    /// `call` is as it was sent on, if it was.
+    pub fn add_arguments(items: &mut [Self], call: &Call, resolved: &[Resolved]) {
+        for (item, (message, tool)) in items.iter_mut().zip(first_objects(call, resolved)) {
+            let names =
+                tool.filter(|tool| tool.is_tool()).map(|tool| tool.requirement.audit_arguments()).unwrap_or_default();
+            let find = |name: &String| {
+                let found = arguments::readings(call.text(&message.spans.arguments)?, name).ok()?.pop()?;
+                Some((name.clone(), cut(&found)))
+            };
+            item.arguments = (!names.is_empty()).then(|| names.iter().filter_map(find).collect());
         }
-        items
     }
 }
 
@@ -102,6 +151,28 @@ impl fmt::Display for RequestId {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "{:016x}", self.0)
     }
+}
+
+/// Those of the caller's claims that `server.audit_claims` names.
+pub fn claims(identity: &Identity, names: &[String]) -> Map<String, Value> {
+    names.iter().filter_map(|name| Some((name.clone(), cut(&identity.claim(name)?.to_string())))).collect()
+}
+
+/// Each message with the first object that it names.
+fn first_objects<'a>(
+    call: &'a Call,
+    mut resolved: &'a [Resolved],
+) -> impl Iterator<Item = (&'a Message, Option<&'a Resolved>)> {
+    call.messages()
+        .iter()
+        .map(move |message| (message, resolved.split_off(..message.targets.len()).and_then(<[_]>::first)))
+}
+
+/// The value whose JSON text this is. A long one becomes a string of its start.
+fn cut(text: &str) -> Value {
+    let plain = json::string(text).unwrap_or(text.into());
+    let whole = (plain.len() <= MAX_VALUE).then(|| text.parse().ok()).flatten();
+    whole.unwrap_or_else(|| plain[..plain.floor_char_boundary(MAX_VALUE)].into())
 }
 
 /// A URI's user info and query may hold a password or an argument.

@@ -8,12 +8,12 @@ use http::header::{CACHE_CONTROL, CONTENT_LENGTH, CONTENT_TYPE};
 use http::{HeaderValue, Response, StatusCode};
 use tokio::time::timeout;
 
-use super::body::{Body, whole};
 use super::lease::Lease;
 use super::record::Record;
 use super::refusal::Refusal;
 use super::route::Route;
-use super::shaping::{self, Carrier, Shaped, Shaper};
+use super::shaping::{self, Encoded, Shaped, Shaper};
+use super::stream::{Body, whole};
 use super::stream::{Flow, Form, MAX_PIECE};
 use crate::auth::identity::Caller;
 use crate::backends::{Awaited, BackendError, Content, Reply, ReplyBody, ReplyLimits};
@@ -32,21 +32,20 @@ pub async fn prepare(
     caller: &Caller,
     call: &Call,
     reply: Reply,
-    room: &ReplyLimits,
+    limits: &ReplyLimits,
     record: &mut Record,
 ) -> Result<Response<Payload>, Refusal> {
-    let Reply { mut status, mut headers, content, failure } = reply;
-    if let Some(failure) = failure {
-        record.fail(failure.reason, &failure.found);
-    }
-    let (accept, shaper) = (record.asked.accept, Shaper::of(call));
+    let Reply { mut status, mut headers, content, failure, reports, entries, .. } = reply;
+    failure.inspect(|failure| record.fail(failure.reason, &failure.found));
+    reports.into_iter().for_each(|(index, report)| record.note_report(index, report));
+    let (accept, shaper) = (record.asked.accept, Shaper::of(call, entries));
     let payload = match content {
         Content::Plain(text) => Payload::Whole(text),
         Content::Events(source) if accept.events => {
             headers.insert(CONTENT_TYPE, header::EVENTS);
             headers.insert(CACHE_CONTROL, HeaderValue::from_static("no-cache, no-transform"));
             headers.insert("x-accel-buffering", HeaderValue::from_static("no"));
-            Payload::Flowing(Box::new(Form::events(route, source, shaper, room)))
+            Payload::Flowing(Box::new(Form::events(route, source, shaper, limits)))
         }
         Content::LargeJson(start, rest) if accept.json && shaper.is_none() => {
             shaping::glance(&start, record);
@@ -57,14 +56,14 @@ pub async fn prepare(
         content => {
             let mut text = match content {
                 Content::Json(text) => text,
-                content => Box::pin(gather(route, call, content, room, record)).await?,
+                content => Box::pin(gather(route, caller, call, content, limits, record)).await?,
             };
-            if let Some(mended) = shaping::inspect(&text, record).mended.filter(|_| status.is_success()) {
-                text = Held::new(mended, &room.allowance).await.map_err(BackendError::from)?.into_bytes();
+            if let Some(mended) = shaping::inspect_whole(&text, status, record).filter(|_| status.is_success()) {
+                text = Held::new(mended, &limits.allowance).await.map_err(BackendError::from)?.into_bytes();
             }
             if let Some(shaper) = shaper {
-                match Box::pin(shaper.shape(route, caller, Carrier::Json(text.clone()), room)).await? {
-                    Shaped::Unchanged => {}
+                match Box::pin(shaper.shape(route, caller, Encoded::Json(text.clone()), limits, record)).await? {
+                    Shaped::Unchanged | Shaped::Withheld => {}
                     // It may be an upstream's "no such method" that has become a list of local entries.
                     Shaped::Changed(shaped) => (status, text) = (StatusCode::OK, shaped),
                     Shaped::Unreadable => return Err(shaping::UNREADABLE.into()),
@@ -72,7 +71,7 @@ pub async fn prepare(
             }
             let is_event = status.is_success() && !accept.json;
             headers.insert(CONTENT_TYPE, if is_event { header::EVENTS } else { header::JSON });
-            Payload::Whole(if is_event { Box::pin(as_event(text, room)).await? } else { text })
+            Payload::Whole(if is_event { Box::pin(as_event(text, limits)).await? } else { text })
         }
     };
     let mut response = Response::new(payload);
@@ -108,22 +107,24 @@ pub fn send(response: Response<Payload>, lease: Lease, mut record: Record) -> Re
 /// Reads a reply that is still under way into one JSON text.
 async fn gather(
     route: &Route,
+    caller: &Caller,
     call: &Call,
     content: Content,
-    room: &ReplyLimits,
+    limits: &ReplyLimits,
     record: &mut Record,
 ) -> Result<Bytes, BackendError> {
     let (service, started) = (&route.service, Instant::now());
     let requests = call.messages().iter().filter(|message| message.id.is_some());
     let awaited = if call.is_batch() { Awaited::Batch(requests.count()) } else { Awaited::One };
-    let text = timeout(service.patience(), content.gather(awaited, room, |other| service.watch(other))).await;
+    let text =
+        timeout(service.reply_timeout(), content.gather(awaited, limits, |other| service.watch(caller, other))).await;
     record.waited_since(started);
-    text.map_err(|_| NetError::Timeout(service.patience()))?
+    text.map_err(|_| NetError::Timeout(service.reply_timeout()))?
 }
 
-async fn as_event(message: Bytes, room: &ReplyLimits) -> Result<Bytes, BackendError> {
+async fn as_event(message: Bytes, limits: &ReplyLimits) -> Result<Bytes, BackendError> {
     let size = message.len();
-    let charge = room.allowance.charge(size, Stage::Reply).await?;
-    let event = room.allowance.compute(size, move || Event::message(&String::from_utf8_lossy(&message))).await;
+    let charge = limits.allowance.charge(size, Stage::Reply).await?;
+    let event = limits.allowance.compute(size, move || Event::message(&String::from_utf8_lossy(&message))).await;
     Ok(Held::under(event.into_bytes(), charge).await?.into_bytes())
 }

@@ -1,9 +1,19 @@
 //! A request's right to go on, from its head to the last byte of its reply.
 //!
-//! Whatever the request waits for, it waits for through [`Lease::during`]. When the config or a
-//! provider's keys change, `admission` is asked again, and a refusal ends the wait. A running call
-//! outlives its token's `exp` and a shutdown. A stream that only listens outlives neither.
+//! Once a call has been allowed, every wait for its backend or its client goes through [`Lease::during`].
+//! When the config or a provider's keys change, the call is judged again, and a refusal ends the wait.
+//! A running call outlives its token's `exp` and a shutdown. A stream that only listens outlives neither.
 
+use super::admission::{self, Examined, Unidentified};
+use super::refusal::{Fault, Refusal};
+use super::route::Route;
+use super::state::{Entry, Gateway, Phase, StreamPlace};
+use crate::auth::identity::{Caller, Identity, Occasion, TokenError};
+use crate::auth::policy::{Permit, Policy, Resolved, ServerSet, ServerView, Standing, View};
+use crate::base::budget::{Account, Allowance, Charge};
+use crate::base::clock;
+use crate::base::crypto::Digest;
+use crate::protocol::mcp::Call;
 use std::net::IpAddr;
 use std::pin::Pin;
 use std::sync::Arc;
@@ -12,22 +22,6 @@ use std::time::Duration;
 use http::HeaderMap;
 use tokio::sync::watch;
 use tokio::time::{Instant, sleep_until};
-
-use super::admission::{self, Lists, Unidentified, refusal_of};
-use super::callers_list;
-use super::inbound::Received;
-use super::limits::counted_as;
-use super::record::Record;
-use super::refusal::{Fault, Refusal};
-use super::route::Route;
-use super::state::{Entry, Gateway, Phase, StreamPlace};
-use crate::auth::identity::{Caller, Identity, Occasion, TokenError};
-use crate::auth::policy::{Permit, Standing, ToolList};
-use crate::backends::query;
-use crate::base::budget::{Account, Allowance, Charge, Stage};
-use crate::base::clock;
-use crate::base::crypto::Digest;
-use crate::protocol::mcp::Call;
 
 /// How soon a listening stream learns of revocation at the provider.
 const RECHECK: Duration = Duration::from_secs(30);
@@ -53,7 +47,10 @@ struct Terms {
     standing: Standing,
     /// The arguments went with the body, so they hold only while their rules and claims stay the same.
     argument_grounds: Option<Digest>,
-    callers_list: Option<Arc<ToolList>>,
+    /// The servers that it could reach.
+    servers: ServerSet,
+    /// Under `Lease::route`. Its lists stand in for those that cannot be read later.
+    examined: Examined,
     _charge: Charge,
 }
 
@@ -74,33 +71,26 @@ impl Lease {
         Ok(Self { route, caller, allowance, address, admitted_at, gateway, changes, terms: None, listening: None })
     }
 
-    /// Judges the call, under the config that is current now that its body is complete.
-    pub async fn admit(&mut self, received: Received, record: &mut Record) -> Result<Permit, Refusal> {
-        let Received { call, uri, charge } = received;
+    /// Moves on to the present config, if that has changed while the body was on its way.
+    pub async fn catch_up(&mut self, headers: &HeaderMap) -> Result<(), Refusal> {
         if self.has_changed() {
-            Box::pin(self.identify_again(call.headers())).await.map_err(|lapse| lapse.refusal)?;
+            Box::pin(self.identify_again(headers)).await.map_err(|lapse| lapse.refusal)
+        } else {
+            Ok(())
         }
-        let forwarded = &self.route.service.endpoint.backends.forwarding.query;
-        let call = call.with_query(query::select(uri.query().unwrap_or_default(), forwarded).ok_or(Fault::LongQuery)?);
-        let size = self.route.resource.policy(None).rewritten_size(self.who(), &call);
-        let rewritten = self.allowance.charge(size, Stage::Request).await.map_err(|_| Fault::Crowded)?;
-        // After a notice that the tools have changed, the list at hand decides nothing until it has been read again.
-        let own = self.route.service.lister.as_ref().filter(|lister| lister.is_settled());
-        let mut lists = Lists { own: own.and_then(|lister| lister.own_list().usable()), callers: None };
-        let mut judged = self.judge(&call, lists.clone()).await;
-        if judged.lacks_list() {
-            record.items = judged.items;
-            let asker = self.counted_as();
-            lists = Box::pin(callers_list::consult(&self.route, &self.caller, asker, &call, &self.allowance)).await?;
-            judged = self.judge(&call, lists.clone()).await;
-        }
-        record.items = judged.items;
-        let permit = judged.verdict.map_err(|denial| refusal_of(denial, &self.caller))?;
-        self.route.service.backend.check_token(&call, &self.caller)?;
-        let (call, standing) = (call.without_body(), permit.standing());
-        let argument_grounds = self.argument_grounds(&call);
-        self.terms = Some(Terms { call, standing, argument_grounds, callers_list: lists.callers, _charge: charge });
-        Ok(permit.under(rewritten))
+    }
+
+    /// Notes on what grounds `call` was allowed. `charge` is for all of it but its body.
+    pub fn grant(&mut self, call: &Call, permit: &Permit, examined: Examined, charge: Charge) {
+        let Examined { view, resolved } = examined;
+        self.terms = Some(Terms {
+            call: call.without_body(),
+            standing: permit.standing(),
+            argument_grounds: Policy::argument_grounds(self.who(), &resolved),
+            servers: permit.servers(),
+            examined: Examined { view: view.kept_for(&resolved), resolved },
+            _charge: charge,
+        });
     }
 
     /// Makes it the lease of a stream that only listens.
@@ -119,7 +109,7 @@ impl Lease {
 
     /// Whom its limits are counted against.
     pub fn counted_as(&self) -> Digest {
-        counted_as(&self.caller, self.address)
+        admission::counted_as(&self.caller, self.address)
     }
 
     /// Fails if the call would no longer be allowed.
@@ -154,34 +144,73 @@ impl Lease {
         }
     }
 
-    /// An outage, of the provider or of the upstream's list, is no news about this call, and ends nothing.
+    /// Judges the call again. An outage, of the provider or of a list that the call was judged by, is no news about it.
     async fn renew(&mut self) -> Result<(), Refusal> {
-        let Some(terms) = &self.terms else { return Ok(()) };
-        let (earlier, user) = (self.route.clone(), self.caller.identity().map(|it| it.user));
-        let (call, standing, callers) = (terms.call.clone(), terms.standing, terms.callers_list.clone());
-        let argument_grounds = terms.argument_grounds;
+        let Some(call) = self.terms.as_ref().map(|terms| terms.call.clone()) else { return Ok(()) };
+        let (earlier, user) = (self.route.clone(), self.who().map(|identity| identity.user));
         if let Err(Lapse { refusal, is_outage: false }) = self.identify_again(call.headers()).await {
             return Err(refusal);
         }
-        if self.caller.identity().map(|it| it.user) != user {
+        if self.who().map(|identity| identity.user) != user {
             return Err(Fault::OtherUser.into());
         }
-        if self.route.lost_a_tool_of(&call, &earlier) {
-            return Err(Fault::ToolRemoved.into());
-        }
         // An outage must not hide this.
-        if let Some(identity) = self.caller.identity() {
+        if let Some(identity) = self.who() {
             let revoked = identity.check_revocation(&self.gateway.site().config.revoked);
             revoked.map_err(|error| Refusal::of_token(&error, Vec::new()))?;
         }
-        match self.judge(&call, Lists { own: self.route.catalog(), callers }).await.verdict {
-            Ok(permit) if permit.standing() == Standing::AsAnonymous && standing == Standing::AsCaller => {
-                Err(Fault::Demoted.into())
-            }
-            Err(denial) if !denial.lacks_list() => Err(refusal_of(denial, &self.caller)),
-            _ if self.argument_grounds(&call) != argument_grounds => Err(Fault::ArgumentsOutdated.into()),
-            _ => Ok(()),
+
+        let (call, Some(terms)) = (&call, &self.terms) else { return Ok(()) };
+        let mut examined = admission::resolve(self, call, self.view_after(&earlier, terms)).await;
+        if examined.lacks_list(self, call) {
+            examined = admission::look_up(self, call, examined).await?;
         }
+        let (policy, before) = (examined.policy(&self.route), terms.examined.policy(&earlier));
+        let has_moved = |(now, then): (&Resolved, &Resolved)| {
+            then.backend.is_some()
+                && (policy.backend_name(now), now.own_name()) != (before.backend_name(then), then.own_name())
+        };
+        let standing = policy.judge(self.who(), call.messages(), &examined.resolved);
+        let (standing, servers) =
+            (standing.map_err(|denial| Refusal::of_denial(denial, &self.caller)), policy.servers_for(self.who()));
+        let is_gone = examined.resolved.iter().zip(&terms.examined.resolved).any(has_moved);
+        let fault = match standing {
+            _ if is_gone => Fault::ToolRemoved,
+            Err(refusal) => return Err(refusal),
+            Ok(Standing::AsAnonymous) if terms.standing == Standing::AsCaller => Fault::Demoted,
+            _ if Policy::argument_grounds(self.who(), &examined.resolved) != terms.argument_grounds => {
+                Fault::ArgumentsOutdated
+            }
+            _ if self.listens()
+                && !self.route.service.backends.listens_like(servers, &earlier.service.backends, terms.servers) =>
+            {
+                Fault::ServersChanged
+            }
+            _ => {
+                let examined =
+                    Examined { view: examined.view.kept_for(&examined.resolved), resolved: examined.resolved };
+                self.terms = self.terms.take().map(|terms| Terms { servers, examined, ..terms });
+                return Ok(());
+            }
+        };
+        Err(fault.into())
+    }
+
+    /// What is known now, or else what was known of the same server when the call was last judged.
+    fn view_after(&self, earlier: &Route, terms: &Terms) -> View {
+        let backends = &self.route.service.backends;
+        let mut view = backends.catalog.view(&self.caller, &terms.call);
+        for (server, now) in backends.servers.iter().zip(&mut view.0) {
+            let mut all_earlier = earlier.service.backends.servers.iter().zip(&terms.examined.view.0);
+            let Some((_, then)) = all_earlier.find(|(other, _)| other.settings.name == server.settings.name) else {
+                continue;
+            };
+            *now = ServerView {
+                callers: then.callers.clone(),
+                ..if now.is_current || !then.is_current { now.clone() } else { then.clone() }
+            };
+        }
+        view
     }
 
     /// Moves on to the present config, and asks it who is calling.
@@ -199,22 +228,14 @@ impl Lease {
         self.route = self.gateway.site().successor(&self.route).ok_or(Fault::EndpointRemoved)?;
         let caller = admission::identify(&self.route, self.address, headers, occasion).await;
         self.caller = caller.map_err(|why| Lapse {
-            is_outage: matches!(&why, Unidentified::BadToken(it) if matches!(it.error, TokenError::Unavailable { .. })),
+            is_outage: matches!(&why, Unidentified::BadToken(rejection) if matches!(rejection.error, TokenError::Unavailable { .. })),
             refusal: why.refusal(self.route.resource.endpoint.rules.scopes.clone()),
         })?;
         Ok(())
     }
 
-    fn who(&self) -> Option<&Identity> {
+    pub fn who(&self) -> Option<&Identity> {
         self.caller.identity().map(Arc::as_ref)
-    }
-
-    fn argument_grounds(&self, call: &Call) -> Option<Digest> {
-        self.route.resource.policy(None).argument_grounds(self.who(), call)
-    }
-
-    async fn judge(&self, call: &Call, lists: Lists) -> admission::Judged {
-        admission::judge(&self.route, &self.caller, call, lists, &self.allowance).await
     }
 }
 

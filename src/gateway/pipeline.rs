@@ -1,32 +1,22 @@
 //! A request's way through the gateway: caller, call, permit, reply.
 
-use std::pin::pin;
-use std::sync::Arc;
-use std::time::Instant;
-
-use http::{Response, StatusCode};
-
-use super::admission::Unidentified;
+use super::admission::{self, Unidentified};
 use super::audit::Item;
-use super::body::Body;
 use super::delivery::{self, Payload};
 use super::inbound::Inbound;
 use super::lease::Lease;
 use super::record::Record;
-use super::refusal::{Fault, Refusal};
+use super::refusal::Refusal;
 use super::route::Route;
 use super::state::Entry;
-use super::{answer, limits};
-use crate::auth::policy::{Cause, Denial, Permit};
+use super::{Body, answer};
+use crate::auth::policy::{Cause, Denial};
 use crate::base::budget::{Account, Allowance};
 use crate::protocol::mcp::Method;
-use crate::protocol::mcp::header::Accept;
+use std::pin::pin;
+use std::time::Instant;
 
-/// A call is sent under the config that allowed it, so that it never meets half of each of two.
-struct Admitted {
-    permit: Permit,
-    route: Arc<Route>,
-}
+use http::Response;
 
 pub async fn serve(entry: Entry<'_>, inbound: &mut Inbound) -> Response<Body> {
     let (route, gateway) = (entry.route.clone(), entry.gateway);
@@ -43,10 +33,7 @@ pub async fn serve(entry: Entry<'_>, inbound: &mut Inbound) -> Response<Body> {
     drop(route);
     record.identity = lease.caller.identity().cloned();
 
-    let outcome = match admit(&mut lease, inbound, &mut record).await {
-        Ok(admitted) => relay(&mut lease, admitted, &mut record).await,
-        Err(refusal) => Err(refusal),
-    };
+    let outcome = serve_caller(&mut lease, inbound, &mut record).await;
     record.answered();
     match outcome {
         Ok(response) => delivery::send(response, lease, record),
@@ -69,85 +56,55 @@ async fn turn_away(
         Unidentified::NoToken => {}
     }
     if let Some(received) = inbound.glance(allowance).await {
-        let (call, catalog) = (&received.call, route.last_catalog());
-        let policy = route.resource.policy(catalog.as_deref()).without_lookups();
+        let (call, view) = (&received.call, route.last_known());
+        let policy = route.resource.policy(&view);
+        let resolved = policy.resolve(call);
         record.note(call);
         if let Some(trace) = &mut record.trace {
             trace.note_strangers(call);
         }
-        record.items = Item::each_of(call, policy, policy, route.server().audit);
+        record.items = Item::each_of(call, policy, &resolved, record.wants_details());
         // The first message stands for all, so that a stranger cannot write 100 lines with one request.
         record.items.truncate(1);
-        if let Err(Denial { cause: Cause::NoToken { needs: own }, .. }) = policy.judge(None, call.messages()) {
+        if let Err(Denial { cause: Cause::NoToken { needs: own }, .. }) = policy.judge(None, call.messages(), &resolved)
+        {
             needs = own;
         }
     }
     why.refusal(needs)
 }
 
-/// Everything that can refuse a known caller's request. No backend has seen the call by its end.
-async fn admit(lease: &mut Lease, inbound: &mut Inbound, record: &mut Record) -> Result<Admitted, Refusal> {
-    let verdict = match inbound.read(lease.route.server().max_request_size, &lease.allowance).await {
-        Ok(mut received) => {
-            record.note(&received.call);
-            if let Some(trace) = &mut record.trace {
-                let upstream = lease.route.service.endpoint.backends.upstream.as_ref();
-                let reads_headers = upstream.is_none_or(|upstream| upstream.program().is_none());
-                received.call = Box::pin(trace.follow(received.call, reads_headers, &lease.allowance)).await;
-            }
-            lease.admit(received, record).await
-        }
-        Err(refusal) => Err(refusal),
+/// Reads the call, has it admitted, sends it, and makes its reply ready for the client.
+async fn serve_caller(
+    lease: &mut Lease,
+    inbound: &mut Inbound,
+    record: &mut Record,
+) -> Result<Response<Payload>, Refusal> {
+    let mut received = match inbound.read(lease.route.server().max_request_size, &lease.allowance).await {
+        Ok(received) => received,
+        Err(refusal) => return admission::limit_endpoint(lease, 1).await.map_err(Refusal::from).and(Err(refusal)),
     };
-    // Every client starts with a 401, and those behind one address must not use up each other's limit.
-    let asks_to_sign_in = verdict.as_ref().is_err_and(|refusal| refusal.0.status == StatusCode::UNAUTHORIZED);
-    if let Some(rate) = lease.route.service.endpoint.rate_limit.filter(|_| !asks_to_sign_in) {
-        let calls = record.items.len().max(1) as u32;
-        Box::pin(limits::count(&lease.route, lease.counted_as(), "endpoint", rate, calls)).await?;
+    record.note(&received.call);
+    if let Some(trace) = &mut record.trace {
+        let reads_headers = lease.route.service.backends.servers.iter().all(|server| !server.starts_on_demand());
+        received.call = Box::pin(trace.follow(received.call, reads_headers, &lease.allowance)).await;
     }
-    let (permit, route) = (verdict?, lease.route.clone());
-    for limit in permit.limits() {
-        Box::pin(limits::count(&lease.route, lease.counted_as(), &limit.rule, limit.rate, limit.count)).await?;
-    }
+    let permit = admission::admit(lease, received, record).await?;
 
-    check_fit(&lease.route, &permit, record.asked.accept)?;
+    // A call is sent under the config that allowed it, so that it never meets half of each of two.
+    let (backends, limits) = (lease.route.service.backends.clone(), lease.route.reply_limits(&lease.allowance));
     lease.check().await?;
     if permit.call().method().is_some_and(Method::listens) {
         lease.listen()?;
     }
-    Ok(Admitted { permit, route })
-}
-
-/// Refuses a request that no reply could fit.
-fn check_fit(route: &Route, permit: &Permit, accept: Accept) -> Result<(), Fault> {
-    let call = permit.call();
-    let has_session = || permit.caller().identity().is_some() || call.session().is_some();
-    match call.method() {
-        // To a client that has connected anonymously, 405 says "no stream here" where 401 would start a sign-in.
-        Some(Method::OpenStream | Method::ResumeStream | Method::EndSession)
-            if !route.service.backend.has_upstream() || !has_session() =>
-        {
-            Err(Fault::Method)
-        }
-        Some(method) if method.listens() && !accept.events => Err(Fault::NotAcceptable),
-        _ if !accept.json && !accept.events && call.messages().iter().any(|it| it.id.is_some()) => {
-            Err(Fault::NotAcceptable)
-        }
-        _ => Ok(()),
-    }
-}
-
-/// Sends the call, and makes its reply ready for the client.
-async fn relay(lease: &mut Lease, admitted: Admitted, record: &mut Record) -> Result<Response<Payload>, Refusal> {
-    let (Admitted { permit, route }, started) = (admitted, Instant::now());
-    let room = route.room(&lease.allowance);
-    let reply = lease.during(pin!(route.service.backend.send(&permit, &room))).await;
+    let started = Instant::now();
+    let reply = lease.during(pin!(backends.send(&permit, &limits))).await;
     record.waited_since(started);
     let reply = match reply {
         Ok(reply) => reply?,
         // An upstream may hold back a stream's headers until its first event.
         Err(ended) if lease.listens() => {
-            record.reason = Some(ended.0.reason);
+            record.reason = Some(ended.reason);
             return Ok(delivery::ended_stream());
         }
         Err(ended) => return Err(ended),
@@ -155,7 +112,6 @@ async fn relay(lease: &mut Lease, admitted: Admitted, record: &mut Record) -> Re
     // A redirect or a broken connection could have called for the body again. Now nothing can.
     let call = permit.call().without_body();
     drop(permit);
-
     let (route, caller) = (lease.route.clone(), lease.caller.clone());
-    lease.during(pin!(delivery::prepare(&route, &caller, &call, reply, &room, record))).await?
+    lease.during(pin!(delivery::prepare(&route, &caller, &call, reply, &limits, record))).await?
 }

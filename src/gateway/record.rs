@@ -1,6 +1,7 @@
 //! The account of one request. It writes itself to the metrics, the trace and the audit log when it
 //! is dropped, so a call whose client hangs up is recorded too.
 
+use crate::backends::local::{ToolOutcome, ToolRefusal, ToolReport};
 use std::net::IpAddr;
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
@@ -11,7 +12,7 @@ use http::header::USER_AGENT;
 use http::{HeaderName, StatusCode};
 use prometheus::Histogram;
 
-use super::audit::{Item, Line, RequestId, Text};
+use super::audit::{self, Item, Line, RequestId, Text};
 use super::inbound::Inbound;
 use super::refusal::{Outcome, Refusal};
 use super::traces::{Ending, Trace};
@@ -52,8 +53,11 @@ pub struct Record {
 /// the rest of an old config at work.
 pub struct Recorder {
     endpoint: String,
+    /// The address of the one upstream that it passes through.
     upstream: Option<String>,
+    has_several_servers: bool,
     audits: bool,
+    audit_claims: Vec<String>,
     gateway_time: Histogram,
     upstream_time: Histogram,
 }
@@ -76,8 +80,15 @@ impl Recorder {
     pub fn new(server: &ServerSettings, endpoint: &Endpoint) -> Self {
         Self {
             endpoint: endpoint.name.clone(),
-            upstream: endpoint.backends.upstream.as_ref().map(|upstream| upstream.to_string()),
+            upstream: endpoint
+                .backends
+                .upstreams
+                .first()
+                .filter(|_| endpoint.auth.rules.is_relay())
+                .map(ToString::to_string),
+            has_several_servers: endpoint.backends.upstreams.len() > 1,
             audits: server.audit,
+            audit_claims: server.audit_claims.clone(),
             gateway_time: METRICS.gateway_time.with_label_values(&[&endpoint.name]),
             upstream_time: METRICS.upstream_time.with_label_values(&[&endpoint.name]),
         }
@@ -115,6 +126,42 @@ impl Record {
         self.asked.stateless = call.is_stateless();
     }
 
+    /// Whether anything reads more of an item than its method and its label.
+    pub fn wants_details(&self) -> bool {
+        self.recorder.audits || self.recorder.has_several_servers || self.trace.is_some()
+    }
+
+    /// Takes in how one of Doorward's own tools went.
+    pub fn note_report(&mut self, index: usize, report: ToolReport) {
+        let Some(item) = self.items.get_mut(index) else { return };
+        (item.backend_status, item.is_tool_error) =
+            (report.backend_status.map(|status| status.as_u16()), report.is_tool_error);
+        match report.outcome {
+            ToolOutcome::Answered => {}
+            ToolOutcome::Failed(cause) => self.end_item(index, Outcome::Failed, "handler_failed", &cause),
+            ToolOutcome::Refused(ToolRefusal::InvalidArguments) => self.end_item(
+                index,
+                Outcome::Refused,
+                "invalid_arguments",
+                "the arguments do not fit the tool's schema",
+            ),
+            ToolOutcome::Refused(ToolRefusal::Guard) => self.end_item(
+                index,
+                Outcome::Refused,
+                "guard",
+                "the arguments would make a request that is not this tool's",
+            ),
+        }
+    }
+
+    /// One message ends otherwise than its request. The first ending counts.
+    pub fn end_item(&mut self, index: usize, outcome: Outcome, reason: &'static str, found: &str) {
+        if self.outcome != Outcome::Failed && self.items.get(index).is_some_and(|item| item.ending.is_none()) {
+            self.items[index].ending = Some((outcome, reason));
+            self.log(index, outcome, reason, found);
+        }
+    }
+
     /// Counts the time since `since` as the upstream's.
     pub fn waited_since(&mut self, since: Instant) {
         self.waited += since.elapsed();
@@ -137,15 +184,12 @@ impl Record {
 
     pub fn stop(&mut self, refusal: Refusal) {
         self.error_code = self.status.filter(|status| !status.is_success()).map(|_| refusal.code());
-        let Refusal(refusal) = refusal;
-        self.refusing_rule = refusal.rule;
+        self.refusing_rule.clone_from(&refusal.rule);
         let found = match (refusal.outcome, &self.recorder.upstream) {
             (Outcome::Failed, Some(upstream)) => format!("upstream {upstream}: {}", refusal.found),
-            _ => refusal.found,
+            _ => refusal.found.clone(),
         };
-        if refusal.outcome == Outcome::Refused {
-            METRICS.refusals.with_label_values(&[&self.recorder.endpoint, refusal.reason]).inc();
-        }
+
         self.end(refusal.outcome, refusal.reason, &found);
     }
 
@@ -157,7 +201,9 @@ impl Record {
     }
 
     fn ending<'a>(&'a self, item: &'a Item) -> Ending<'a> {
+        let (outcome, reason) = self.outcome_of(item);
         Ending {
+            backend: item.backend.as_deref().filter(|_| self.recorder.has_several_servers),
             endpoint: &self.recorder.endpoint,
             request_id: &self.id,
             address: self.address,
@@ -165,9 +211,9 @@ impl Record {
             tool_label: item.label.as_deref().or(item.tool.as_deref()),
             prompt: item.prompt.as_deref(),
             resource: item.resource.as_deref(),
-            outcome: self.outcome.label(),
-            reason: self.reason,
-            is_cancelled: self.outcome == Outcome::Cancelled,
+            outcome: outcome.label(),
+            reason,
+            is_cancelled: outcome == Outcome::Cancelled,
             status: self.status.map(|status| status.as_u16()),
             code: self.error_code,
         }
@@ -175,8 +221,20 @@ impl Record {
 
     fn end(&mut self, outcome: Outcome, reason: &'static str, found: &str) {
         (self.outcome, self.reason) = (outcome, Some(reason));
+        self.log(0, outcome, reason, found);
+    }
+
+    /// How the message `item` has ended, and why.
+    fn outcome_of(&self, item: &Item) -> (Outcome, Option<&'static str>) {
+        item.ending.map_or((self.outcome, self.reason), |(outcome, reason)| (outcome, Some(reason)))
+    }
+
+    fn log(&self, index: usize, outcome: Outcome, reason: &'static str, found: &str) {
+        if outcome == Outcome::Refused {
+            METRICS.refusals.with_label_values(&[&self.recorder.endpoint, reason]).inc();
+        }
         let (endpoint, request, rule) = (&self.recorder.endpoint, self.id, self.refusing_rule.as_deref());
-        let tool = self.items.first().and_then(|item| item.tool.as_deref()).map(shorten);
+        let tool = self.items.get(index).and_then(|item| item.tool.as_deref()).map(shorten);
         let subject = self.identity.as_ref().map(|identity| shorten(&identity.subject));
         let (tool, subject) = (tool.as_deref(), subject.as_deref());
         // Every client starts without a token, and asks whether there is a stream, so that is no news.
@@ -199,15 +257,22 @@ impl Drop for Record {
             (self.outcome, self.reason) = (Outcome::Cancelled, Some("shutdown"));
         }
         let (unread, mut trace) = ([Item::default()], self.trace.take());
-        let (endpoint, outcome) = (self.recorder.endpoint.as_str(), self.outcome.label());
+        let (endpoint, identity) = (self.recorder.endpoint.as_str(), self.identity.as_deref());
+        let claims = identity
+            .filter(|_| !self.recorder.audit_claims.is_empty())
+            .map(|identity| audit::claims(identity, &self.recorder.audit_claims));
         let items = if self.items.is_empty() { &unread[..] } else { &self.items };
         for (index, item) in items.iter().enumerate() {
             let trace_id = trace.as_mut().and_then(|trace| trace.end(index, &self.ending(item)));
+            let (outcome, reason) = self.outcome_of(item);
+            let outcome = outcome.label();
             let method = item.method.map_or("unread", Method::label);
             let label = item.label.as_deref().or(item.tool.as_deref()).unwrap_or_default();
             METRICS.calls.with_label_values(&[endpoint, method, label, outcome]).inc();
+            if let Some(backend) = item.backend.as_deref().filter(|_| self.recorder.has_several_servers) {
+                METRICS.backend_calls.with_label_values(&[endpoint, backend, outcome]).inc();
+            }
             if self.recorder.audits {
-                let identity = self.identity.as_deref();
                 telemetry::audit(
                     identity.is_some(),
                     &Line {
@@ -219,15 +284,21 @@ impl Drop for Record {
                         tool: item.tool.as_deref(),
                         resource: item.resource.as_deref(),
                         prompt: item.prompt.as_deref(),
-                        issuer: identity.map(|it| it.issuer.as_str()),
-                        subject: identity.map(|it| it.subject.as_str()),
-                        client: identity.and_then(|it| it.client.as_deref()),
+                        issuer: identity.map(|identity| identity.issuer.as_str()),
+                        subject: identity.map(|identity| identity.subject.as_str()),
+                        client: identity.and_then(|identity| identity.client.as_deref()),
                         address: self.address,
-                        rule: self.refusing_rule.as_deref().or(item.rule.as_deref()),
+                        rule: self.refusing_rule.as_deref().or(item.rule.as_ref().map(|rule| &*rule.name)),
                         outcome,
-                        reason: self.reason,
+                        reason,
                         status: self.status.map(|status| status.as_u16()),
                         duration_ms: self.started.elapsed().as_micros() as f64 / 1000.0,
+                        backend: item.backend.as_deref(),
+                        backend_status: item.backend_status,
+                        tool_error: item.is_tool_error.then_some(true),
+                        hidden: item.hidden,
+                        claims: claims.as_ref(),
+                        arguments: item.arguments.as_ref(),
                     },
                 );
             }

@@ -1,14 +1,15 @@
 //! Why a request stops: one type for every error, with the standard words for the client and
 //! expected against found for the log. `answer` sends it.
 
+use super::audit::RequestId;
 use std::borrow::Cow;
 use std::net::IpAddr;
-use std::sync::Arc;
+use std::ops::Deref;
 use std::time::Duration;
 
 use http::StatusCode;
 
-use crate::auth::identity::{Provider, TokenError};
+use crate::auth::identity::{Caller, TokenError};
 use crate::auth::oauth::Challenge;
 use crate::auth::policy::{Cause, Denial, Unfit};
 use crate::auth::rate::Rate;
@@ -23,7 +24,7 @@ const RETRY: Duration = Duration::from_secs(5);
 const BROKEN_CONNECTION: &str = "upstream_unreachable";
 
 #[derive(Clone)]
-pub struct Refusal(pub Box<Details>);
+pub struct Refusal(Box<Details>);
 
 #[derive(Clone)]
 pub struct Details {
@@ -40,6 +41,10 @@ pub struct Details {
     pub retry_after: Option<Duration>,
     /// Whether `message` says what the user can do. Clients show that only if it comes as an answer, with HTTP 200.
     pub is_for_user: bool,
+    /// Whether `message` asks the user to connect an account, and ends in the link for that.
+    is_invitation: bool,
+    /// The `message` of the rule that refuses.
+    advice: Option<String>,
     /// The JSON-RPC code. Where no standard one fits, the HTTP status stands in.
     code: Option<i32>,
     /// The id of a request that could not be read in full.
@@ -97,6 +102,8 @@ pub enum Fault {
     Demoted,
     #[error("What this call's arguments are held to has changed")]
     ArgumentsOutdated,
+    #[error("The servers behind this stream have changed")]
+    ServersChanged,
     #[error("Session not found")]
     SessionLost,
     #[error("The rate limit of {rate} is used up")]
@@ -121,6 +128,8 @@ impl Refusal {
             id: None,
             challenge: None,
             is_for_user: false,
+            is_invitation: false,
+            advice: None,
             retry_after,
         }))
     }
@@ -131,7 +140,7 @@ impl Refusal {
     }
 
     fn challenging(self, challenge: Challenge) -> Self {
-        self.with(|it| it.challenge = Some(challenge))
+        self.with(|details| details.challenge = Some(challenge))
     }
 
     /// `needs` are the scopes of the call that came with the token.
@@ -143,8 +152,8 @@ impl Refusal {
         }
     }
 
-    /// `provider` is the caller's.
-    pub fn of_denial(Denial { cause, rule }: Denial, provider: Option<Arc<Provider>>) -> Self {
+    pub fn of_denial(Denial { cause, rule, message }: Denial, caller: &Caller) -> Self {
+        let provider = caller.identity().map(|identity| identity.provider.clone());
         let new = |status, reason, message: &'static str| Self::new(status, reason, message, cause.to_string());
         let forbidden = |reason| new(403, reason, "This account may not do that").challenging(Challenge::Final);
         let refusal = match (&cause, provider) {
@@ -162,45 +171,90 @@ impl Refusal {
                 let told =
                     |status| Self::new(status, "arguments", format!("The argument `{name}` {why}"), cause.to_string());
                 match why {
-                    Unfit::OtherHeader => told(400).with(|it| it.code = Some(rpc::HEADER_MISMATCH)),
+                    Unfit::OtherHeader => told(400).coded(rpc::HEADER_MISMATCH),
                     _ => told(403).challenging(Challenge::Final),
                 }
             }
-            (Cause::Denied | Cause::UnreadableSchemes, _) => forbidden("denied"),
+            (Cause::Header(_), _) => {
+                Self::new(400, "bad_request", cause.to_string(), cause.to_string()).coded(rpc::HEADER_MISMATCH)
+            }
+            (Cause::MixedBatch, _) => {
+                Self::new(400, "bad_request", cause.to_string(), cause.to_string()).coded(rpc::INVALID_REQUEST)
+            }
+            (Cause::Denied | Cause::UnreadableSchemes | Cause::Closed(_) | Cause::Clash(_), _) => forbidden("denied"),
             (Cause::OutsideToolset | Cause::UnknownTool, _) => {
-                new(200, "unknown_tool", "Unknown tool").with(|it| it.code = Some(rpc::INVALID_PARAMS))
+                new(200, "unknown_tool", "Unknown tool").coded(rpc::INVALID_PARAMS)
             }
             (Cause::NoCatalog, _) => new(503, "tool_list_unavailable", "The server's tools cannot be listed just now"),
         };
-        refusal.with(|it| it.rule = rule)
+        refusal.with(|details| (details.rule, details.advice) = (rule, message))
     }
 
-    /// The caller's own list was needed, and `found` says why it could not be read.
-    pub fn of_lookup(found: &str) -> Self {
-        let refusal = Self::of_denial(Cause::NoCatalog.into(), None);
-        refusal.with(|it| it.found = format!("{}: {found}", it.found))
+    /// The caller's own list was needed, and could not be read. What is not about the caller is an outage, and the call has not been sent.
+    pub fn of_lookup(error: &BackendError) -> Self {
+        let denied = |cause: Cause| Self::of_denial(cause.into(), &Caller::ANONYMOUS);
+        match error {
+            BackendError::UnknownName => denied(Cause::UnknownTool),
+            BackendError::SessionLost => Fault::SessionLost.into(),
+            BackendError::Crowded => Fault::Crowded.into(),
+            _ if error.is_about_caller() => Self::of_backend(error),
+            _ => denied(Cause::NoCatalog)
+                .with(|details| details.found = format!("{}: {error}", details.found))
+                .naming(error),
+        }
     }
 
-    /// The same, of a call that has been sent on and is now ended.
+    /// Where there are several servers, one's outage is a result that names it. The client's session goes on.
+    fn naming(self, error: &BackendError) -> Self {
+        let BackendError::OfServer { name, .. } = error else { return self };
+        self.with(|details| {
+            details.is_for_user |= !matches!(details.status, StatusCode::UNAUTHORIZED | StatusCode::FORBIDDEN);
+            details.message = format!("{name}: {}", details.message).into();
+        })
+    }
+
+    fn coded(self, code: i32) -> Self {
+        self.with(|details| details.code = Some(code))
+    }
+
+    /// Makes it the end of a call that has been sent on.
     pub fn cutting_short(self) -> Self {
-        self.with(|it| it.outcome = Outcome::Cancelled)
+        self.with(|details| details.outcome = Outcome::Cancelled)
     }
 
     pub fn is_cut_short(&self) -> bool {
-        self.0.outcome == Outcome::Cancelled
+        self.outcome == Outcome::Cancelled
     }
 
     pub fn is_broken_connection(&self) -> bool {
-        self.0.reason == BROKEN_CONNECTION
+        self.reason == BROKEN_CONNECTION
+    }
+
+    /// What the client is told. By the request id, an operator finds the reason in the log.
+    pub fn text(&self, request: RequestId) -> String {
+        if self.is_invitation {
+            return self.message.to_string();
+        }
+        let sentences =
+            [&*self.message].into_iter().chain(self.advice.as_deref()).map(|sentence| sentence.trim_end_matches('.'));
+        format!("{}. Request id: {request}", sentences.collect::<Vec<_>>().join(". "))
     }
 
     /// As a JSON-RPC error.
-    pub fn error(&self, id: Option<&str>) -> String {
-        rpc::error(id.or(self.0.id.as_deref()), self.code(), &self.0.message)
+    pub fn error(&self, id: Option<&str>, request: RequestId) -> String {
+        rpc::error(id.or(self.id.as_deref()), self.code(), &self.text(request))
     }
 
     pub fn code(&self) -> i32 {
-        self.0.code.unwrap_or(self.0.status.as_u16().into())
+        self.code.unwrap_or(self.status.as_u16().into())
+    }
+}
+
+impl Deref for Refusal {
+    type Target = Details;
+
+    fn deref(&self) -> &Details {
+        &self.0
     }
 }
 
@@ -213,7 +267,7 @@ impl From<Fault> for Refusal {
             Fault::Network(_) => Self::new(403, "network", "This address may not call here", found),
             Fault::Origin(_) => Self::new(403, "origin", "This origin may not call here", found),
             Fault::TwoTokens => told(400, "bad_request").challenging(Challenge::InvalidRequest),
-            Fault::BrokenBody => told(400, "bad_request").with(|it| it.code = Some(rpc::INVALID_REQUEST)),
+            Fault::BrokenBody => told(400, "bad_request").coded(rpc::INVALID_REQUEST),
             Fault::Expired => told(401, "expired").challenging(Challenge::InvalidToken { needs: Vec::new() }),
             Fault::Demoted => told(403, "denied").challenging(Challenge::Final),
             Fault::ArgumentsOutdated => told(403, "arguments").challenging(Challenge::Final),
@@ -222,6 +276,7 @@ impl From<Fault> for Refusal {
             Fault::ToolRemoved => told(403, "denied").challenging(Challenge::Final),
             Fault::OtherUser => told(401, "revoked").challenging(Challenge::InvalidToken { needs: Vec::new() }),
             Fault::Shutdown => told(503, "shutdown"),
+            Fault::ServersChanged => told(503, "servers_changed"),
             Fault::Method => told(405, "method_not_allowed"),
             Fault::NotAcceptable => told(406, "not_acceptable"),
             Fault::SlowBody => told(408, "slow_request"),
@@ -231,7 +286,7 @@ impl From<Fault> for Refusal {
             Fault::Crowded => told(503, "overloaded"),
             Fault::Streams(_) => told(429, "too_many_streams"),
             Fault::Rate { rule, wait, .. } => {
-                told(429, "rate_limited").with(|it| (it.rule, it.retry_after) = (Some(rule), Some(wait)))
+                told(429, "rate_limited").with(|details| (details.rule, details.retry_after) = (Some(rule), Some(wait)))
             }
         }
     }
@@ -240,25 +295,33 @@ impl From<Fault> for Refusal {
 impl From<Malformed> for Refusal {
     fn from(malformed: Malformed) -> Self {
         let Malformed { code, why, id } = malformed;
-        Self::new(400, "bad_request", why, why.to_owned()).with(|it| (it.code, it.id) = (Some(code), id))
+        Self::new(400, "bad_request", why, why.to_owned()).with(|details| (details.code, details.id) = (Some(code), id))
     }
 }
 
 impl From<BackendError> for Refusal {
     fn from(failure: BackendError) -> Self {
+        Self::of_backend(&failure)
+    }
+}
+
+impl Refusal {
+    fn of_backend(failure: &BackendError) -> Self {
         let new = |status, reason, message: &'static str| Self::new(status, reason, message, failure.to_string());
         let failed = |status, reason, message: Cow<'static, str>| {
             Self::new(status, reason, message, failure.to_string())
-                .with(|it| (it.outcome, it.code) = (Outcome::Failed, Some(rpc::INTERNAL_ERROR)))
+                .with(|details| (details.outcome, details.code) = (Outcome::Failed, Some(rpc::INTERNAL_ERROR)))
         };
-        match &failure {
-            BackendError::MixedBatch => Self::new(400, "bad_request", failure.to_string(), failure.to_string())
-                .with(|it| it.code = Some(rpc::INVALID_REQUEST)),
+        match failure {
+            BackendError::OfServer { error, .. } => {
+                Self::of_backend(error).with(|details| details.found = failure.to_string()).naming(failure)
+            }
             BackendError::Forbidden => new(403, "upstream_refused", "The MCP server does not let this account do that")
-                .with(|it| it.outcome = Outcome::Failed),
+                .with(|details| details.outcome = Outcome::Failed),
             // The call may have run, so the client is not told to try again.
             BackendError::NoRoom(_) => failed(502, "overloaded", "There was no room for the reply".into()),
             BackendError::Crowded => Fault::Crowded.into(),
+            BackendError::ForeignTask => new(200, "unknown_task", "Task not found").coded(rpc::INVALID_PARAMS),
             BackendError::ForeignSession => new(404, "unknown_session", "Session not found"),
             BackendError::SessionNeedsToken => {
                 new(401, "no_token", "Sign in to continue").challenging(Challenge::SignIn { needs: Vec::new() })
@@ -268,7 +331,8 @@ impl From<BackendError> for Refusal {
                     .challenging(Challenge::InvalidToken { needs: Vec::new() })
             }
             BackendError::Exchange(ExchangeError::NotConnected { told, .. }) => {
-                Self::new(403, "not_connected", told.clone(), failure.to_string()).with(|it| it.is_for_user = true)
+                Self::new(403, "not_connected", told.clone(), failure.to_string())
+                    .with(|details| (details.is_for_user, details.is_invitation) = (true, true))
             }
             BackendError::Exchange(ExchangeError::Denied(_)) => {
                 new(403, "exchange_denied", "Your identity provider does not allow you to use this service")
@@ -289,7 +353,7 @@ impl From<BackendError> for Refusal {
             ),
             BackendError::Net(_) => failed(502, BROKEN_CONNECTION, "The connection to the MCP server failed".into()),
             BackendError::Busy(busy) => new(503, busy.reason(), "The MCP server cannot take the call just now")
-                .with(|it| it.retry_after = Some(busy.retry_after())),
+                .with(|details| details.retry_after = Some(busy.retry_after())),
             BackendError::Program(_) => {
                 failed(502, "process_failed", format!("The MCP server failed: {failure}").into())
             }

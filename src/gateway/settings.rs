@@ -67,6 +67,9 @@ pub struct ServerSettings {
     pub loopback_origins: bool,
     pub workers: usize,
     pub audit: bool,
+    pub audit_claims: Vec<String>,
+    /// `server.strict`.
+    pub is_strict: bool,
     pub openai_apps_challenge: Option<String>,
     pub extra_roots: Vec<CertificateDer<'static>>,
     pub proxy: ProxyScope,

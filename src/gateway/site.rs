@@ -1,20 +1,18 @@
 //! One config, made ready to serve.
 
+use super::route::{Route, Service};
+use super::shaping::ListState;
+use crate::backends::{Backends, Upstream};
 use std::collections::HashMap;
 use std::sync::Arc;
 
-use super::lookups::Lookups;
 use super::record::Recorder;
-use super::route::{Quirks, Route, Service};
-use super::rule_watch::RuleWatch;
 use super::{Config, Endpoint};
 use crate::auth::identity::{Keyrings, Verifier};
 use crate::auth::oauth::IssuerDocuments;
 use crate::auth::policy::Patterns;
 use crate::auth::rate::Limiter;
 use crate::auth::seal::Secrets;
-use crate::backends::credentials::CredentialProvider;
-use crate::backends::{Backend, Context, Lister, Listing, Way, local};
 use crate::base::budget::Budget;
 use crate::base::net::Client;
 use crate::base::telemetry::METRICS;
@@ -33,7 +31,7 @@ pub struct Site {
 impl Site {
     /// Keys, what providers have answered, tool lists, rate limits, connections and processes carry over from `earlier`.
     pub(super) fn new(config: Config, budget: &Arc<Budget>, earlier: Option<&Self>) -> Self {
-        let way_before = |path: &str| earlier?.routes.get(path)?.service.backend.way.as_ref();
+        let before = earlier;
         let server = config.server.clone();
         let client = server.client();
         let limiter = Limiter::new(server.redis_url.as_ref(), &client, earlier.map(|it| &it.limiter));
@@ -55,9 +53,8 @@ impl Site {
         };
         let context = site.config.context(&site.secrets, &site.client, budget);
         for endpoint in site.config.endpoints.clone() {
-            let before = earlier.and_then(|it| it.routes.get(&endpoint.path));
-            let way = Way::to(&context, &endpoint.backends, way_before(&endpoint.path));
-            let service = Arc::new(site.service(&context, &endpoint, way, before.map(|route| &*route.service)));
+            let backends = before.and_then(|before| Some(&*before.routes.get(&endpoint.path)?.service.backends));
+            let service = Arc::new(site.service(&endpoint, Backends::new(&context, &endpoint.backends, backends)));
             site.add(&service, None, endpoint.path.clone());
             for (name, toolset) in &endpoint.toolsets {
                 site.add(&service, Some(toolset), format!("{}/{name}", endpoint.path));
@@ -66,12 +63,23 @@ impl Site {
         site
     }
 
-    /// Puts its settings in force for the processes that it has taken over. Call it once requests find this site.
-    pub(super) fn activate(&self) {
-        self.routes
-            .values()
-            .filter_map(|route| route.service.backend.way.as_ref()?.host())
-            .for_each(|host| host.activate());
+    /// Puts its settings in force for the processes that it has taken over, and drops the gauges of
+    /// what only `earlier` had. Call it once requests find this site.
+    pub(super) fn activate(&self, earlier: &Self) {
+        let services = self.config.endpoints.iter().filter_map(|endpoint| self.routes.get(&endpoint.path));
+        services.flat_map(|route| &route.service.backends.servers).for_each(|server| server.activate());
+        for Endpoint { name, backends, .. } in earlier.config.endpoints.iter().map(Arc::as_ref) {
+            let present = self.config.endpoints.iter().find(|endpoint| endpoint.name == *name);
+            let is_kept = |upstream: &Upstream| {
+                present.is_some_and(|present| present.backends.upstreams.iter().any(|kept| kept.name == upstream.name))
+            };
+            for gone in backends.upstreams.iter().filter(|upstream| !is_kept(upstream)) {
+                METRICS.backend_up.remove_label_values(&[name, &gone.name]).ok();
+            }
+            for gauge in [&METRICS.idle_rules, &METRICS.lock_drift].into_iter().filter(|_| present.is_none()) {
+                gauge.remove_label_values(&[name]).ok();
+            }
+        }
     }
 
     /// The route for a request's path. An ingress may or may not have stripped `public_url`'s prefix.
@@ -106,33 +114,17 @@ impl Site {
         }
     }
 
-    fn service(
-        &self,
-        context: &Context,
-        endpoint: &Arc<Endpoint>,
-        way: Option<Way>,
-        earlier: Option<&Service>,
-    ) -> Service {
-        let (server, name) = (&self.config.server, [&endpoint.name]);
-        let presenter = CredentialProvider::new(context, &endpoint.backends, earlier.map(|it| &it.backend.presenter));
-        let earlier = earlier.and_then(|it| it.lister.as_ref());
-        let listed =
-            endpoint.backends.upstream.as_ref().zip(way.clone()).filter(|_| endpoint.auth.rules.declared_schemes);
-        let listing = listed.map(|(upstream, way)| Listing::new(context, upstream, way, &presenter));
-        let lister = listing.map(|listing| Lister::start(&endpoint.backends, listing, earlier));
+    fn service(&self, endpoint: &Arc<Endpoint>, backends: Backends) -> Service {
+        let server = &self.config.server;
         Service {
             server: server.clone(),
             endpoint: endpoint.clone(),
             verifier: Verifier::new(&endpoint.auth, &self.config.providers, &self.config.revoked, &self.keyrings),
-            _rule_watch: lister.as_ref().map(|lister| RuleWatch::start(endpoint, lister)),
-            lister,
-            lookups: Lookups::default(),
-            local_entries_size: local::size_of_entries(&endpoint.backends),
-            backend: Backend::new(&endpoint.backends, way, presenter, context),
+            backends: Arc::new(backends),
+            lists: ListState::new(&endpoint.backends),
             limiter: self.limiter.clone(),
             recorder: Arc::new(Recorder::new(server, endpoint)),
-            open_streams: METRICS.open_streams.with_label_values(&name),
-            quirks: Quirks::default(),
+            open_streams: METRICS.open_streams.with_label_values(&[&endpoint.name]),
         }
     }
 }

@@ -74,8 +74,8 @@ impl Gateway {
     /// A request sees either the old config or the new one, whole.
     pub fn reload(&self, config: Config) {
         self.budget.resize(config.server.max_buffered);
-        self.site.store(Arc::new(Site::new(config, &self.budget, Some(&self.site()))));
-        self.site().activate();
+        let earlier = self.site.swap(Arc::new(Site::new(config, &self.budget, Some(&self.site()))));
+        self.site().activate(&earlier);
         self.changes.send_modify(|_| ());
     }
 

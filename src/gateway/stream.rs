@@ -1,7 +1,10 @@
 //! A reply that is passed on piece by piece, each under the lease. The backend is read only when the
 //! client has taken the last piece, so a slow client slows the backend and nothing piles up in between.
 
+use futures_util::Stream;
+use http_body_util::{Either, Full, StreamBody};
 use std::io;
+use std::pin::Pin;
 use std::pin::pin;
 use std::sync::Arc;
 use std::time::Duration;
@@ -11,12 +14,11 @@ use hyper::body::Frame;
 use prometheus::IntGauge;
 use tokio::time::{Instant, timeout, timeout_at};
 
-use super::body::{Body, flowing};
 use super::lease::Lease;
 use super::record::Record;
 use super::refusal::Refusal;
 use super::route::Route;
-use super::shaping::{self, Carrier, Shaped, Shaper};
+use super::shaping::{self, Encoded, Shaped, Shaper};
 use crate::backends::{BackendError, EventReader, ReplyBody, ReplyLimits, SMALL_REPLY};
 use crate::base::budget::Held;
 use crate::base::net::NetError;
@@ -26,6 +28,12 @@ use crate::protocol::mcp::sse::{Event, HEARTBEAT, Piece};
 pub const MAX_PIECE: usize = 32 * 1024;
 /// Proxies close a stream that has been quiet for 30 s or more.
 const HEARTBEAT_EVERY: Duration = Duration::from_secs(20);
+
+/// The body of a reply, as the server writes it.
+pub type Body = Either<Full<Bytes>, StreamBody<Frames>>;
+
+/// An error cuts the client's connection, so that a broken reply never looks whole.
+type Frames = Pin<Box<dyn Stream<Item = io::Result<Frame<Bytes>>> + Send>>;
 
 pub struct Flow {
     /// `None` once nothing more is to be read.
@@ -58,11 +66,15 @@ enum Progress {
     Answered,
 }
 
+pub fn whole(bytes: impl Into<Bytes>) -> Body {
+    Either::Left(Full::new(bytes.into()))
+}
+
 impl Form {
-    pub fn events(route: &Route, source: ReplyBody, shaper: Option<Shaper>, room: &ReplyLimits) -> Self {
+    pub fn events(route: &Route, source: ReplyBody, shaper: Option<Shaper>, limits: &ReplyLimits) -> Self {
         // An event that may hold a list is read whole. Any other may have any size, and a large one passes unread.
-        let limit = if shaper.is_some() { room.limit } else { SMALL_REPLY };
-        let (reader, open) = (EventReader::new(source, limit, &room.allowance), route.service.open_streams.clone());
+        let limit = if shaper.is_some() { limits.limit } else { SMALL_REPLY };
+        let (reader, open) = (EventReader::new(source, limit, &limits.allowance), route.service.open_streams.clone());
         open.inc();
         Self::Events(Events { reader, shaper, progress: Progress::Unanswered, is_resumable: false, open })
     }
@@ -75,14 +87,15 @@ impl Flow {
             record.complete();
         }
         let flow = Box::new(Self { form: Some(form), pending: Bytes::new(), lease, record });
-        flowing(futures_util::stream::unfold(flow, async |mut flow| {
+        let frames = futures_util::stream::unfold(flow, async |mut flow| {
             let piece = flow.next().await.transpose()?;
             if piece.is_err() {
                 // hyper drops what it has not yet written when a body fails.
                 tokio::task::yield_now().await;
             }
             Some((piece.map(Frame::data), flow))
-        }))
+        });
+        Either::Right(StreamBody::new(Box::pin(frames)))
     }
 
     async fn next(&mut self) -> io::Result<Option<Bytes>> {
@@ -122,12 +135,12 @@ impl Flow {
     /// `None` at the end.
     async fn read(&mut self) -> Result<Option<Bytes>, Refusal> {
         let Self { form, lease, record, .. } = self;
-        let (patience, room) = (lease.route.service.patience(), lease.route.room(&lease.allowance));
+        let (patience, limits) = (lease.route.service.reply_timeout(), lease.route.reply_limits(&lease.allowance));
         match form {
             None => Ok(None),
             Some(Form::Bytes { start, .. }) if !start.is_empty() => Ok(Some(std::mem::take(start))),
-            Some(Form::Bytes { rest, .. }) => Ok(lease.during(pin!(read_bytes(rest, patience, &room))).await??),
-            Some(Form::Events(events)) => events.read(lease, &room, record).await,
+            Some(Form::Bytes { rest, .. }) => Ok(lease.during(pin!(read_bytes(rest, patience, &limits))).await??),
+            Some(Form::Events(events)) => events.read(lease, &limits, record).await,
         }
     }
 
@@ -135,9 +148,9 @@ impl Flow {
     fn stop(&mut self, refusal: Refusal) -> io::Result<Option<Bytes>> {
         let (form, pending) = (self.form.take(), std::mem::take(&mut self.pending));
         let is_between_events =
-            matches!(&form, Some(Form::Events(it)) if !it.reader.is_mid_event() && pending.is_empty());
-        let is_answered = matches!(&form, Some(Form::Events(it)) if it.progress == Progress::Answered);
-        let (reason, error) = (refusal.0.reason, refusal.error(self.record.asked.id.as_deref()));
+            matches!(&form, Some(Form::Events(events)) if !events.reader.is_mid_event() && pending.is_empty());
+        let is_answered = matches!(&form, Some(Form::Events(events)) if events.progress == Progress::Answered);
+        let (reason, error) = (refusal.reason, refusal.error(self.record.asked.id.as_deref(), self.record.id));
         let (has_ended, has_broken) = (refusal.is_cut_short(), refusal.is_broken_connection());
         if has_ended && (self.lease.listens() || is_answered && is_between_events) {
             self.record.reason = Some(reason);
@@ -157,7 +170,7 @@ impl Events {
     async fn read(
         &mut self,
         lease: &mut Lease,
-        room: &ReplyLimits,
+        limits: &ReplyLimits,
         record: &mut Record,
     ) -> Result<Option<Bytes>, Refusal> {
         let mut heartbeat = Instant::now() + HEARTBEAT_EVERY;
@@ -165,12 +178,12 @@ impl Events {
             let begins_event = !self.reader.is_mid_event();
             let ready = lease.during(pin!(self.reader.ready())).await?;
             match ready.map_err(BackendError::from)? {
-                Some(Piece::Event(event)) => return Box::pin(self.pass(event, lease, room, record)).await.map(Some),
+                Some(Piece::Event(event)) => return Box::pin(self.pass(event, lease, limits, record)).await.map(Some),
                 Some(Piece::Overflow(part)) => {
                     if begins_event {
                         shaping::glance_at_event(&part, record);
                     }
-                    return self.pass_unread(part, room).map(Some);
+                    return self.pass_unread(part, limits).map(Some);
                 }
                 None if !self.reader.has_ended() => {}
                 None if self.progress == Progress::Garbled && !lease.listens() => {
@@ -198,15 +211,15 @@ impl Events {
         &mut self,
         mut event: Event,
         lease: &mut Lease,
-        room: &ReplyLimits,
+        limits: &ReplyLimits,
         record: &mut Record,
     ) -> Result<Bytes, Refusal> {
         let (route, caller): (Arc<Route>, _) = (lease.route.clone(), lease.caller.clone());
         let mut is_answer = true;
-        self.is_resumable = self.is_resumable || event.has_id();
+        self.is_resumable = self.is_resumable || event.id().is_some();
         if event.0.len() <= SMALL_REPLY {
             let data = event.data();
-            route.service.watch(data.as_bytes());
+            route.service.watch(&caller, data.as_bytes());
             let inspected = shaping::inspect(data.as_bytes(), record);
             is_answer = inspected.is_answer;
             if let Some(mended) = inspected.mended {
@@ -216,8 +229,12 @@ impl Events {
             shaping::glance_at_event(&event.0, record);
         }
         if let Some(shaper) = &self.shaper {
-            match lease.during(pin!(shaper.shape(&route, &caller, Carrier::Event(event.clone()), room))).await?? {
+            match lease
+                .during(pin!(shaper.shape(&route, &caller, Encoded::Event(event.clone()), limits, record)))
+                .await??
+            {
                 Shaped::Unchanged => {}
+                Shaped::Withheld => return Ok(Bytes::new()),
                 Shaped::Changed(shaped) => event = Event(shaped),
                 Shaped::Unreadable => {
                     if self.progress == Progress::Unanswered {
@@ -233,10 +250,10 @@ impl Events {
         Ok(event.into_bytes())
     }
 
-    fn pass_unread(&mut self, part: Bytes, room: &ReplyLimits) -> Result<Bytes, Refusal> {
+    fn pass_unread(&mut self, part: Bytes, limits: &ReplyLimits) -> Result<Bytes, Refusal> {
         if self.shaper.is_some() {
             self.reader.abandon();
-            return Err(BackendError::Net(NetError::TooLarge(room.limit)).into());
+            return Err(BackendError::Net(NetError::TooLarge(limits.limit)).into());
         }
         if shaping::looks_like_answer(&part[..part.len().min(SMALL_REPLY)]) {
             self.progress = Progress::Answered;
@@ -254,7 +271,7 @@ impl Drop for Events {
 async fn read_bytes(
     source: &mut ReplyBody,
     patience: Duration,
-    room: &ReplyLimits,
+    limits: &ReplyLimits,
 ) -> Result<Option<Bytes>, BackendError> {
     if source.has_ended() {
         return Ok(None);
@@ -262,5 +279,5 @@ async fn read_bytes(
     let Some(piece) = timeout(patience, source.next()).await.map_err(|_| NetError::Timeout(patience))?? else {
         return Ok(None);
     };
-    Ok(Some(Held::new(piece, &room.allowance).await?.into_bytes()))
+    Ok(Some(Held::new(piece, &limits.allowance).await?.into_bytes()))
 }

@@ -40,13 +40,13 @@ async fn work_that_ends_together_with_a_change_is_judged_by_that_change() {
         let mut record = Record::begin(&lease.route.service.recorder, &inbound);
         let call = Call::post(inbound.headers, CALL.into()).unwrap();
         let received = Received { call, uri: inbound.uri, charge: lease.allowance.empty_charge() };
-        assert!(lease.admit(received, &mut record).await.is_ok());
+        assert!(super::admission::admit(&mut lease, received, &mut record).await.is_ok());
 
         let work = async {
             gateway.reload(config(change));
             "done"
         };
         let outcome = lease.during(pin!(work)).await;
-        assert_eq!(outcome.map_err(|refusal| refusal.0.status.as_u16()), expected, "{change}");
+        assert_eq!(outcome.map_err(|refusal| refusal.status.as_u16()), expected, "{change}");
     }
 }

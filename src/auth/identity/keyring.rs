@@ -191,9 +191,25 @@ impl Keyrings {
     /// others out of service, so one that can check tokens is enough.
     pub fn are_ready(&self) -> bool {
         let all_tried = self.keys.values().filter_map(|keyring| keyring.remote()).all(RemoteKeys::has_tried);
-        let usable =
-            |keyring: &Arc<Keyring>| keyring.remote().is_none() || matches!(keyring.published(), Published::Keys(_));
-        (self.took_over || all_tried) && (self.keys.values().any(usable) || !self.introspectors.is_empty())
+        (self.took_over || all_tried) && self.has_usable_provider()
+    }
+
+    pub fn has_usable_provider(&self) -> bool {
+        self.without_keys().count() < self.keys.len() || !self.introspectors.is_empty()
+    }
+
+    /// The providers whose published keys are not at hand.
+    pub fn without_keys(&self) -> impl Iterator<Item = &String> {
+        let lacks_keys =
+            |keyring: &Keyring| keyring.remote().is_some() && !matches!(keyring.published(), Published::Keys(_));
+        self.keys.iter().filter(move |(_, keyring)| lacks_keys(keyring)).map(|(name, _)| name)
+    }
+
+    /// Waits until each provider has been asked for its keys once.
+    pub async fn first_fetches(&self) {
+        for remote in self.keys.values().filter_map(|keyring| keyring.remote()) {
+            remote.fetches.fetches().wait_for(|ended| *ended > 0).await.ok();
+        }
     }
 
     /// Brings the metric up to date.

@@ -127,6 +127,38 @@ fn grant(token: &Digest, identity: &Identity) -> Digest {
     digest(&[token, said.to_string().as_bytes()].concat())
 }
 
+impl Identity {
+    /// The caller whom a valid token with these claims would make. It is for `check`: no `Caller` can be made of it.
+    pub fn assumed(endpoint: &Protection, mut claims: Map<String, Value>, scopes: &[&str]) -> Result<Self, TokenError> {
+        let providers = || endpoint.providers.iter().map(|accepted| &accepted.provider);
+        let named = providers().find(|provider| {
+            claims.get("iss").and_then(Value::as_str).is_some_and(|issuer| provider.issues_as(issuer))
+        });
+        let provider =
+            named.or(endpoint.advertised().next()).or(providers().next()).ok_or(TokenError::BadClaim("iss"))?;
+        let tenant = provider
+            .tenants
+            .first()
+            .into_iter()
+            .flat_map(|tenant| [("tid", json!(tenant.id)), ("iss", json!(tenant.issuer))]);
+        let required = provider.claims.0.iter().map(|(name, values)| (name.as_str(), values[0].clone()));
+        let subject = provider.shape.subject_claims.last().map(|name| (name.as_str(), json!("someone")));
+        for (name, value) in
+            tenant.chain(required).chain(subject).chain([("iss", json!(provider.issuer)), ("sub", json!("someone"))])
+        {
+            claims.entry(name).or_insert(value);
+        }
+        let mut identity = ClaimReader::new(endpoint).read(provider, &claims, [0; 32])?;
+        identity.scopes.extend(scopes.iter().map(|scope| provider.short_scope(scope).to_owned()));
+        Ok(identity)
+    }
+
+    /// A claim that the endpoint names, as `forward_claims` sends it.
+    pub fn claim_header(&self, name: &str) -> Option<HeaderValue> {
+        encode(&claims::text(self.claim(name)?)).try_into().ok()
+    }
+}
+
 /// Percent-encodes `%`, whatever is not printable ASCII, and a space at either end, which HTTP
 /// would trim: `"admin "` must not arrive as `"admin"`.
 fn encode(text: &str) -> String {

@@ -6,7 +6,7 @@ use serde_json::{Value, json};
 
 use super::resource::{Resource, askable};
 use crate::auth::identity::Provider;
-use crate::auth::policy::{ToolList, is_scope};
+use crate::auth::policy::{View, is_scope};
 use crate::protocol::mcp::rpc;
 
 /// Proxies refuse a reply whose head passes 4 KiB.
@@ -34,33 +34,33 @@ pub enum Challenge {
 
 impl Challenge {
     /// `description` is one of Doorward's own sentences, which need no escaping.
-    pub fn header(&self, resource: &Resource, catalog: Option<&ToolList>, description: &str) -> String {
+    pub fn header(&self, resource: &Resource, view: &View, description: &str) -> String {
         let error = match self {
             Self::SignIn { .. } | Self::Final => None,
             Self::InvalidToken { .. } => Some("invalid_token"),
             Self::StepUp { .. } => Some("insufficient_scope"),
             Self::InvalidRequest => Some("invalid_request"),
         };
-        self.text(resource, catalog, error.map(|error| (error, description)))
+        self.text(resource, view, error.map(|error| (error, description)))
     }
 
     /// A tool's result that opens ChatGPT's sign-in. A bad token has none: clients refresh only on HTTP 401.
-    pub fn in_band(&self, resource: &Resource, catalog: Option<&ToolList>, description: &str) -> Option<Value> {
+    pub fn in_band(&self, resource: &Resource, view: &View, description: &str) -> Option<Value> {
         let asks = match self {
             Self::SignIn { .. } => resource.endpoint.rules.allow_anonymous,
             _ => matches!(self, Self::StepUp { .. }),
         };
         asks.then(|| {
             let mut result = rpc::tool_error(description);
-            let challenge = self.text(resource, catalog, Some(("insufficient_scope", description)));
+            let challenge = self.text(resource, view, Some(("insufficient_scope", description)));
             result["_meta"] = json!({ "mcp/www_authenticate": [challenge] });
             result
         })
     }
 
-    fn text(&self, resource: &Resource, catalog: Option<&ToolList>, error: Option<(&str, &str)>) -> String {
+    fn text(&self, resource: &Resource, view: &View, error: Option<(&str, &str)>) -> String {
         let mut text = format!("Bearer resource_metadata=\"{}\"", resource.metadata_url);
-        let scopes = self.scopes(resource, catalog);
+        let scopes = self.scopes(resource, view);
         if !scopes.is_empty() {
             text += &format!(", scope=\"{}\"", scopes.join(" "));
         }
@@ -70,18 +70,18 @@ impl Challenge {
         text
     }
 
-    fn scopes(&self, resource: &Resource, catalog: Option<&ToolList>) -> Vec<String> {
+    fn scopes(&self, resource: &Resource, view: &View) -> Vec<String> {
         match self {
             Self::SignIn { needs } | Self::InvalidToken { needs } => {
                 let needs = askable(resource.sign_in(), needs.iter().map(String::as_str));
-                let mut scopes = resource.scopes_supported(catalog);
+                let mut scopes = resource.scopes_supported(view);
                 let more: Vec<_> = needs.iter().filter(|scope| !scopes.contains(scope)).cloned().collect();
                 scopes.extend(more);
                 if text_size(&scopes) > MAX_SCOPE_TEXT { fitted(needs) } else { scopes }
             }
             Self::StepUp { needs, holds, provider } => {
                 // A token's scopes may be mixed with roles and permissions, which no client can ask for.
-                let known = resource.known_scopes(catalog, provider);
+                let known = resource.known_scopes(view, provider);
                 let holds = holds.iter().filter(|scope| known.contains(scope.as_str()));
                 fitted(askable(
                     Some(provider),

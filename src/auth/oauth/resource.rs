@@ -7,7 +7,7 @@ use std::sync::Arc;
 use serde_json::{Value, json};
 
 use crate::auth::identity::Provider;
-use crate::auth::policy::{Patterns, Policy, Scheme, ToolList};
+use crate::auth::policy::{Patterns, Policy, Scheme, View};
 use crate::auth::{Protection, canonical_audience};
 
 pub const METADATA_PATH: &str = "/.well-known/oauth-protected-resource";
@@ -36,7 +36,7 @@ impl Resource {
         path: &str,
     ) -> Self {
         let url = format!("{origin}{prefix}{path}");
-        let policy = Policy::new(&endpoint.rules, toolset.map(Arc::as_ref), None);
+        let policy = Policy::new(&endpoint.rules, toolset.map(Arc::as_ref), View::UNKNOWN);
         Self {
             metadata_url: format!("{origin}{METADATA_PATH}{prefix}{path}"),
             own_audience: toolset.map(|_| canonical_audience(&url)),
@@ -47,18 +47,18 @@ impl Resource {
         }
     }
 
-    pub fn policy<'a>(&'a self, catalog: Option<&'a ToolList>) -> Policy<'a> {
-        Policy::new(&self.endpoint.rules, self.toolset.as_deref(), catalog)
+    pub fn policy<'a>(&'a self, view: &'a View) -> Policy<'a> {
+        Policy::new(&self.endpoint.rules, self.toolset.as_deref(), view)
     }
 
-    pub fn metadata(&self, catalog: Option<&ToolList>) -> Value {
+    pub fn metadata(&self, view: &View) -> Value {
         let endpoint = &self.endpoint;
         let mut servers: Vec<_> = endpoint.authorization_servers().collect();
         servers.dedup();
         let members = [
             ("resource", json!(self.url)),
             ("authorization_servers", json!(servers)),
-            ("scopes_supported", json!(self.scopes_supported(catalog))),
+            ("scopes_supported", json!(self.scopes_supported(view))),
             ("bearer_methods_supported", json!(["header"])),
             ("resource_name", json!(endpoint.display_name)),
             ("resource_documentation", json!(endpoint.documentation_url)),
@@ -67,7 +67,7 @@ impl Resource {
     }
 
     /// What a client should ask for at its first sign-in.
-    pub fn scopes_supported(&self, catalog: Option<&ToolList>) -> Vec<String> {
+    pub fn scopes_supported(&self, view: &View) -> Vec<String> {
         let provider = self.sign_in();
         if let Some(written) = &self.endpoint.scopes_supported {
             return written
@@ -75,7 +75,7 @@ impl Resource {
                 .map(|scope| provider.map_or(scope.into(), |provider| provider.long_scope(scope)).into())
                 .collect();
         }
-        let policy = self.policy(catalog);
+        let policy = self.policy(view);
         let named: BTreeSet<_> =
             self.written_scopes.iter().map(String::as_str).chain(policy.declared_scopes()).collect();
         let own: Vec<_> = provider.iter().flat_map(|provider| &provider.own_scopes).map(String::as_str).collect();
@@ -83,15 +83,11 @@ impl Resource {
     }
 
     /// Every scope that means something here, as a token of `provider` holds it.
-    pub(super) fn known_scopes<'a>(
-        &'a self,
-        catalog: Option<&'a ToolList>,
-        provider: &'a Provider,
-    ) -> BTreeSet<&'a str> {
+    pub(super) fn known_scopes<'a>(&'a self, view: &'a View, provider: &'a Provider) -> BTreeSet<&'a str> {
         let endpoint = &self.endpoint;
         let implying = endpoint.rules.implied_by.values().flatten();
         let written = self.written_scopes.iter().chain(endpoint.scopes_supported.iter().flatten()).chain(implying);
-        let declared: Vec<_> = self.policy(catalog).declared_scopes().collect();
+        let declared = self.policy(view).declared_scopes();
         let own = provider.kind.preset().own_scopes.iter().copied().chain(OPENID_SCOPES);
         written.map(String::as_str).chain(declared).chain(own).map(|scope| provider.short_scope(scope)).collect()
     }

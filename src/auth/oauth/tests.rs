@@ -10,9 +10,10 @@ use serde_json::{Value, json};
 
 use crate::auth::identity::Caller;
 use crate::auth::identity::tests::{config, identity};
-use crate::auth::policy::ToolList;
+use crate::auth::policy::tests::listing;
+use crate::auth::policy::{Policy, View};
+use crate::protocol::mcp::Call;
 use crate::protocol::mcp::tests::seeded;
-use crate::protocol::mcp::{Call, Target};
 
 const SCOPES: [&str; 3] = ["r", "s", "t"];
 const TOOLS: [&str; 5] = ["a", "ab", "abc", "b", "c"];
@@ -213,12 +214,13 @@ proptest! {
         let entry = |(name, schemes): (_, &Schemes)| {
             json!({"name": name, "securitySchemes": Value::from_iter(schemes.iter().map(scheme_json))})
         };
-        let catalog = ToolList::new(&world.listed.iter().map(entry).collect::<Vec<_>>(), world.anonymous);
+        let view = View::complete([Some(listing(&world.listed.iter().map(entry).collect::<Vec<_>>(), world.anonymous))]);
         let resource = config.server.resource(endpoint, None, "/mcp");
-        let policy = resource.policy(Some(&catalog)).without_lookups();
+        let policy = resource.policy(&view);
 
         for tool in TOOLS {
-            let enforced = policy.tool(tool).map_or(&[][..], |requirement| requirement.access.value);
+            let resolved = [policy.tool(tool)];
+            let enforced = resolved[0].rule().map_or(&[][..], |rule| rule.schemes());
             let mut schemes = [read_listing(&resource.listed_schemes(enforced)), world.schemes(tool)];
             schemes.iter_mut().for_each(Vec::dedup);
             prop_assert_eq!(&schemes[0], &schemes[1], "{}", tool);
@@ -226,14 +228,14 @@ proptest! {
             for user in users.iter().copied().map(Some).chain([None]) {
                 let claims = |token: User| json!({"scope": names(token.scopes), "roles": names(token.roles), "teams": names(token.teams)});
                 let who = user.map(|user| identity(&endpoint.auth, &claims(user)).unwrap());
-                let verdict = policy.judge_target(who.as_ref(), &Target::Tool(tool.to_owned()));
+                let verdict = policy.judge_object(who.as_ref(), &resolved[0]);
                 prop_assert_eq!(verdict.ok().map(|standing| standing == crate::auth::policy::Standing::AsAnonymous), world.verdict(tool, user), "{} by {:?}", tool, user);
 
                 let params = json!({"name": tool, "arguments": {"x": SCOPES[x], "y": "sent"}});
                 let body = json!({"jsonrpc": "2.0", "id": 1, "method": "tools/call", "params": params});
                 let call = Call::post(Default::default(), body.to_string().into()).unwrap();
-                let room = policy.rewritten_size(who.as_ref(), &call).max(call.body().len());
-                let permit = policy.decide(who.map_or(Caller::ANONYMOUS, Caller::signed_in), call).ok();
+                let room = Policy::rewritten_size(who.as_ref(), &call, &resolved).max(call.body().len());
+                let permit = policy.decide(who.map_or(Caller::ANONYMOUS, Caller::signed_in), call, &resolved).ok();
                 prop_assert!(permit.as_ref().is_none_or(|permit| permit.call().body().len() <= room));
                 let sent = permit.map(|permit| serde_json::from_slice::<Value>(permit.call().body()).unwrap()["params"]["arguments"].take());
                 prop_assert_eq!(sent, world.sent(tool, user, x), "{} by {:?}", tool, user);

@@ -1,111 +1,191 @@
-//! Holds a call to its tools' `arguments` and `set_arguments`.
+//! Holds a call to its tools' `arguments` and `set_arguments`, and gives it the names that its backend knows.
+
+use std::sync::Arc;
 
 use serde_json::{Value, json};
 
-use super::argument_rule::{ArgumentRule, Demand, Kind};
-use super::denial::{Cause, Denial, Unfit};
-use super::lookup::Policy;
-use super::mirrors;
+use super::{BackendId, Cause, Denial, Given, Policy, Resolved, Rule, Unfit, mirrors};
 use crate::auth::identity::Identity;
 use crate::base::crypto::{Digest, digest};
-use crate::protocol::mcp::{Call, Inputs, Message, Target, arguments};
+use crate::protocol::mcp::json::{EXACT, Object, quote};
+use crate::protocol::mcp::{Call, Inputs, Method, Target, arguments};
 
-impl<'a> Policy<'a> {
+/// One ruled argument, with the caller's claim in place of its name.
+pub(super) struct Demand<'a> {
+    pub name: &'a str,
+    /// Whether it is set to `value`, rather than checked against it.
+    pub is_set: bool,
+    pub value: &'a Value,
+    is_claim: bool,
+    rule: &'a Arc<Rule>,
+}
+
+impl Policy<'_> {
     /// The call as it is to be sent.
-    pub(super) fn with_ruled_arguments(&self, who: Option<&Identity>, call: Call) -> Result<Call, Denial> {
+    pub(super) fn rewritten(&self, who: Option<&Identity>, call: Call, resolved: &[Resolved]) -> Result<Call, Denial> {
         // A call that has been sent has no arguments left to judge. `argument_grounds` stands in for them.
-        if call.body().is_empty() || self.ruled_tools(&call).next().is_none() {
+        if call.body().is_empty() || !self.reads_body(&call, resolved) {
             return Ok(call);
         }
-        let (mut headers, mut all_params) = (call.headers().clone(), Vec::new());
+        let (mut headers, mut all_params, mut objects) = (call.headers().clone(), Vec::new(), resolved.iter());
         for message in call.messages() {
-            let Some((tool, rule)) = self.rule_of(message) else {
+            let named: Vec<_> = objects.by_ref().take(message.targets.len()).collect();
+            let ([target], [object]) = (&message.targets[..], &named[..]) else {
                 all_params.push(None);
                 continue;
             };
-            let demands = rule.demands(who)?;
-            let inputs = match needs_inputs(&call, rule) {
-                true => self.inputs(tool).ok_or(Cause::NoCatalog)?,
-                false => None,
-            };
             let mut params = call.params(message);
-            let mut arguments = params.table("arguments").unwrap_or("{}").to_owned();
+            let (demands, inputs) = (demands(object, who)?, object.tool.as_ref().map(|tool| &tool.inputs));
+            let mut arguments = call.text(&message.spans.arguments).unwrap_or("{}").to_owned();
             for demand in &demands {
-                meet(demand, inputs, &mut arguments).map_err(|why| demand.unmet(why))?;
+                demand.meet(inputs, &mut arguments).map_err(|why| demand.unmet(why))?;
             }
-            mirrors::align(&mut headers, &call, inputs, &demands, &arguments)?;
-            params.set("arguments", arguments);
-            all_params.push(rule.set.map(|_| params.to_string()));
+            if !demands.is_empty() {
+                mirrors::align(&mut headers, &call, inputs, &demands, &arguments)?;
+            }
+            if let Some(inputs) = inputs.filter(|_| self.checks_mirrors(&call, object))
+                && let Some(name) = inputs.contradicted_header(&arguments, &headers)
+            {
+                return Err(Cause::Header(name.clone()).into());
+            }
+
+            let (sets, renames) = (demands.iter().any(|demand| demand.is_set), is_renamed(target, object));
+            if sets {
+                params.set("arguments", arguments);
+            }
+            if renames {
+                rename(&mut params, message.method, object.own_name());
+            }
+            all_params.push((sets || renames).then(|| params.to_string()));
         }
-        let mut call = call.with_params(all_params);
+        let mut call = call;
         *call.headers_mut() = headers;
-        Ok(call)
+        let unfit = || Cause::Argument { name: "arguments".to_owned(), why: Unfit::NoObject };
+        call.with_params(all_params).map_err(|_| unfit().into())
     }
 
-    /// Stands for all that the call's arguments are held to. `None` if they are held to nothing.
-    pub fn argument_grounds(&self, who: Option<&Identity>, call: &Call) -> Option<Digest> {
-        let describe = |it: &Demand<'_>| json!([it.name, it.kind == Kind::Set, it.value]);
+    /// Whether deciding on `call` reads its arguments, or rewrites it.
+    pub fn reads_body(&self, call: &Call, resolved: &[Resolved]) -> bool {
+        let is_ruled = |object: &Resolved| object.is_tool() && object.requirement.ruled_arguments().next().is_some();
+        let reads =
+            |(target, object)| is_ruled(object) || is_renamed(target, object) || self.checks_mirrors(call, object);
+        call.targets().zip(resolved).any(reads)
+    }
+
+    /// Stands for all that a call's arguments are held to. `None` if they are held to nothing.
+    pub fn argument_grounds(who: Option<&Identity>, resolved: &[Resolved]) -> Option<Digest> {
+        let describe = |demand: &Demand<'_>| json!([demand.name, demand.is_set, demand.value]);
         let mut grounds = None;
-        for (tool, rule) in self.ruled_tools(call) {
-            let demands = rule.demands(who).ok().map(|all| Value::from_iter(all.iter().map(describe)));
-            grounds = Some(digest(json!([grounds, tool, demands]).to_string().as_bytes()));
+        for tool in resolved {
+            let demands = demands(tool, who).ok().map(|all| Vec::from_iter(all.iter().map(describe)));
+            if demands.as_ref().is_none_or(|demands| !demands.is_empty()) {
+                grounds = Some(digest(json!([grounds, tool.name, demands]).to_string().as_bytes()));
+            }
         }
         grounds
     }
 
-    /// The most bytes that the body has once its arguments are set. 0 if it is sent as it came.
-    pub fn rewritten_size(&self, who: Option<&Identity>, call: &Call) -> usize {
+    /// The most bytes that the body has once it is rewritten. 0 if it is sent as it came.
+    pub fn rewritten_size(who: Option<&Identity>, call: &Call, resolved: &[Resolved]) -> usize {
         // Each step of a name may need quotes and braces, and the call the member `arguments`.
-        let growth = |it: &Demand<'_>| 16 + 6 * it.name.len() + it.value.to_string().len();
-        let mut size = 0;
-        for (_, rule) in self.ruled_tools(call).filter(|(_, rule)| rule.set.is_some()) {
-            size = size.max(call.body().len());
-            size += rule.demands(who).iter().flatten().filter(|it| it.kind == Kind::Set).map(growth).sum::<usize>();
+        let of_argument = |demand: &Demand<'_>| 16 + 6 * demand.name.len() + demand.value.to_string().len();
+        let growth = |(target, object): (&Target, &Resolved)| {
+            let set = demands(object, who)
+                .unwrap_or_default()
+                .iter()
+                .filter(|demand| demand.is_set)
+                .map(of_argument)
+                .sum::<usize>();
+            set + if is_renamed(target, object) { 6 * object.own_name().len() } else { 0 }
+        };
+        match call.targets().zip(resolved).map(growth).sum::<usize>() {
+            0 => 0,
+            growth => call.body().len() + growth,
         }
-        size
     }
 
-    /// Whether judging `call` reads its arguments.
-    pub fn reads_arguments(&self, call: &Call) -> bool {
-        self.ruled_tools(call).next().is_some()
-    }
-
-    /// Whether `call` needs the schema of `target`, and no list at hand has it.
-    pub fn lacks_inputs(&self, call: &Call, target: &Target) -> bool {
-        let Target::Tool(tool) = target else { return false };
-        let rule = ArgumentRule::of(self.rules, tool);
-        !rule.is_empty() && needs_inputs(call, rule) && self.inputs(tool).is_none()
-    }
-
-    fn ruled_tools<'c>(&self, call: &'c Call) -> impl Iterator<Item = (&'c str, ArgumentRule<'a>)> {
-        call.messages().iter().filter_map(|message| self.rule_of(message))
-    }
-
-    fn rule_of<'m>(&self, message: &'m Message) -> Option<(&'m str, ArgumentRule<'a>)> {
-        let Some(Target::Tool(tool)) = message.targets.first() else { return None };
-        let rule = ArgumentRule::of(self.rules, tool);
-        (!rule.is_empty()).then_some((tool, rule))
+    /// A balancer may route on `Mcp-Param-*`, so the server that runs a tool must refuse one that the body contradicts.
+    fn checks_mirrors(&self, call: &Call, object: &Resolved) -> bool {
+        let is_the_server = |backend| match backend {
+            BackendId::Local => true,
+            BackendId::Upstream(index) => self.rules.servers[index].checks_mirrors,
+        };
+        let has_mirrors = object.tool.as_ref().is_some_and(|tool| !tool.inputs.mirrors.is_empty());
+        has_mirrors && call.is_stateless() && object.backend.is_some_and(is_the_server)
     }
 }
 
-/// Only the tool's schema says which header repeats an argument, and how a name with dots is read.
-fn needs_inputs(call: &Call, rule: ArgumentRule<'_>) -> bool {
-    mirrors::are_in_use(call) || rule.names().any(|name| name.contains('.'))
+/// Those that set come first, so that the checks are of what is sent. Fails if `who` lacks a claim.
+pub(super) fn demands<'a>(tool: &'a Resolved, who: Option<&'a Identity>) -> Result<Vec<Demand<'a>>, Denial> {
+    let mut demands = Vec::new();
+    for (part, is_set) in [(tool.requirement.set_arguments(), true), (tool.requirement.checked_arguments(), false)] {
+        let Some((arguments, rule)) = part.filter(|_| tool.is_tool()) else { continue };
+        for (name, given) in &arguments.0 {
+            let value = match given {
+                Given::Fixed(value) => value,
+                Given::Claim(claim) => {
+                    let lacking = || Cause::Argument { name: name.clone(), why: Unfit::NoClaim(claim.clone()) };
+                    let found = who.and_then(|who| who.claim(claim)).filter(|value| names_something(value));
+                    found.ok_or_else(|| lacking().by(rule))?
+                }
+            };
+            demands.push(Demand { name, is_set, value, is_claim: matches!(given, Given::Claim(_)), rule });
+        }
+    }
+    Ok(demands)
 }
 
-fn meet(demand: &Demand<'_>, inputs: Option<&Inputs>, text: &mut String) -> Result<(), Unfit> {
-    let path = inputs.and_then(|inputs| inputs.path_of(demand.name));
-    if demand.kind == Kind::Set {
-        let path = path.unwrap_or_else(|| demand.name.split('.').collect());
-        *text = arguments::set(text, &path, &demand.value.to_string())?;
-        return Ok(());
+impl Demand<'_> {
+    pub fn unmet(&self, why: impl Into<Unfit>) -> Denial {
+        Cause::Argument { name: self.name.to_owned(), why: why.into() }.by(self.rule)
     }
-    let readings = arguments::readings(text, demand.name)?;
-    // A reading that the tool ignores must not stand in for the one that it takes.
-    if readings.is_empty() || path.is_some_and(|path| arguments::at(text, &path).is_none()) {
-        return Err(Unfit::Missing);
+
+    fn meet(&self, inputs: Option<&Inputs>, text: &mut String) -> Result<(), Unfit> {
+        let (unknown, nested) = (Inputs::default(), || self.name.split('.').collect());
+        let inputs = inputs.unwrap_or(&unknown);
+        let mut paths = inputs.paths_of(self.name);
+        if self.is_set {
+            let path = paths.pop().filter(|_| inputs.names().next().is_some()).unwrap_or_else(nested);
+            *text = arguments::set(text, &path, &self.value.to_string())?;
+            return Ok(());
+        }
+        let readings = arguments::readings(text, self.name)?;
+        // A reading that the tool ignores must not stand in for one that it may take.
+        if readings.is_empty() || paths.iter().any(|path| arguments::at(text, path).is_none()) {
+            return Err(Unfit::Missing);
+        }
+        // A list in the config is the choices, and is not itself one of them.
+        let whole = Some(self.value).filter(|value| self.is_claim || !value.is_array());
+        let allowed = || self.value.as_array().into_iter().flatten().chain(whole);
+        let is_allowed = |found: &String| allowed().any(|value| arguments::equals(found, value));
+        if readings.iter().all(is_allowed) { Ok(()) } else { Err(Unfit::OtherValue) }
     }
-    let allowed = || demand.value.as_array().into_iter().flatten().chain([demand.value]);
-    let is_allowed = |found: &String| allowed().any(|value| arguments::equals(found, value));
-    if readings.iter().all(is_allowed) { Ok(()) } else { Err(Unfit::OtherValue) }
+}
+
+fn is_renamed(target: &Target, object: &Resolved) -> bool {
+    target.name() != object.own_name()
+}
+
+fn rename(params: &mut Object<'_>, method: Method, name: &str) {
+    match params.object("ref").filter(|_| method == Method::Complete) {
+        Some(mut reference) => {
+            reference.set("name", quote(name));
+            let reference = reference.to_string();
+            params.set("ref", reference);
+        }
+        None => params.set("name", quote(name)),
+    }
+}
+
+/// A backend may take an empty value for "no filter". An integer past 64 bits was rounded when the
+/// token was read, and may now be somebody else's.
+fn names_something(claim: &Value) -> bool {
+    match claim {
+        Value::Null => false,
+        Value::Bool(_) => true,
+        Value::String(text) => !text.is_empty(),
+        Value::Number(number) => !number.is_f64() || number.as_f64().is_some_and(|float| float.abs() < EXACT),
+        Value::Array(items) => !items.is_empty() && items.iter().all(names_something),
+        Value::Object(members) => !members.is_empty(),
+    }
 }

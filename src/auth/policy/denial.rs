@@ -1,6 +1,8 @@
 //! Why a call is not allowed. `Display` is for the operator.
 
-use super::requirement::Source;
+use http::HeaderName;
+
+use super::Rule;
 use crate::protocol::mcp::arguments::Unclear;
 
 #[derive(Clone, Debug, PartialEq, thiserror::Error)]
@@ -9,6 +11,8 @@ pub struct Denial {
     pub cause: Cause,
     /// The rule that says so, if one does.
     pub rule: Option<String>,
+    /// What the config has to tell the caller.
+    pub message: Option<String>,
 }
 
 #[derive(Clone, Debug, PartialEq, thiserror::Error)]
@@ -23,8 +27,18 @@ pub enum Cause {
     /// `name` is the rule's. No value is in it.
     #[error("the argument `{name}` {why}")]
     Argument { name: String, why: Unfit },
+    /// `Mcp-Param-*`.
+    #[error("The {0} header must match its argument")]
+    Header(HeaderName),
     #[error("the rule denies it to everyone")]
     Denied,
+    #[error("it is closed: {0}")]
+    Closed(String),
+    /// The names of the servers.
+    #[error("it is closed, since {} offer it; keep it apart with prefix, rename, include or uri_prefixes", .0.join(" and "))]
+    Clash(Vec<String>),
+    #[error("A batch cannot mix messages for different backends; send them apart")]
+    MixedBatch,
     #[error("the upstream declares securitySchemes for it that Doorward cannot understand; give it a rule")]
     UnreadableSchemes,
     #[error("the tool is not in this toolset")]
@@ -68,6 +82,10 @@ impl From<Unclear> for Unfit {
 }
 
 impl Denial {
+    pub(super) fn by(cause: Cause, rule: &str) -> Self {
+        Self { cause, rule: Some(rule.to_owned()), message: None }
+    }
+
     /// Whether it stands only for want of a list of the upstream's tools.
     pub fn lacks_list(&self) -> bool {
         self.cause == Cause::NoCatalog
@@ -75,13 +93,13 @@ impl Denial {
 }
 
 impl Cause {
-    pub(super) fn by(self, source: Source<'_>) -> Denial {
-        Denial { cause: self, rule: Some(source.name().to_owned()) }
+    pub(super) fn by(self, rule: &Rule) -> Denial {
+        Denial { message: rule.message.clone(), ..Denial::by(self, &rule.name) }
     }
 }
 
 impl From<Cause> for Denial {
     fn from(cause: Cause) -> Self {
-        Self { cause, rule: None }
+        Self { cause, rule: None, message: None }
     }
 }

@@ -1,13 +1,11 @@
 //! Whether a caller meets what is required.
 
-use super::Scheme;
-use super::argument_rule::ArgumentRule;
-use super::denial::{Cause, Denial};
-use super::lookup::Policy;
-use super::requirement::{Requirement, Source, Sourced};
+use std::sync::Arc;
+
+use super::arguments::demands;
+use super::{Cause, Denial, Origin, Policy, Requirement, Resolved, Rule, Scheme, ServerSet};
 use crate::auth::identity::Identity;
-use crate::protocol::mcp::uri::ResourceUri;
-use crate::protocol::mcp::{Message, Method, Target};
+use crate::protocol::mcp::{Message, Method};
 
 /// As whom a caller is allowed.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -19,29 +17,48 @@ pub enum Standing {
 }
 
 /// How far a token is from a scheme. The nearer sorts first.
-#[derive(PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Default, PartialEq, Eq, PartialOrd, Ord)]
 struct Distance {
     /// The provider would refuse one of the missing scopes, so signing in again cannot help.
     futile: bool,
     missing: usize,
 }
 
+type Who<'a> = Option<&'a Identity>;
+
 impl Policy<'_> {
-    /// Every message must be allowed.
-    pub fn judge(&self, who: Option<&Identity>, messages: &[Message]) -> Result<Standing, Denial> {
-        self.or_anonymously(who, |who| messages.iter().try_for_each(|message| self.may_send(who, message)))
+    /// Every message must be allowed. `resolved` are their targets, in order.
+    pub fn judge(&self, who: Who<'_>, messages: &[Message], resolved: &[Resolved]) -> Result<Standing, Denial> {
+        self.or_anonymously(who, |who| {
+            let mut resolved = resolved.iter();
+            messages.iter().try_for_each(|message| match message.targets.len() {
+                0 => self.may_send(who, message.method),
+                count => resolved.by_ref().take(count).try_for_each(|object| self.may_use(who, object)),
+            })
+        })
     }
 
-    /// The same judgement, of one object.
-    pub fn judge_target(&self, who: Option<&Identity>, target: &Target) -> Result<Standing, Denial> {
-        self.or_anonymously(who, |who| self.may_use(who, target))
+    /// Judges the use of one object, as for a list or for `check`.
+    pub fn judge_object(&self, who: Who<'_>, object: &Resolved) -> Result<Standing, Denial> {
+        self.or_anonymously(who, |who| self.may_use(who, object))
     }
 
-    fn or_anonymously(
-        &self,
-        who: Option<&Identity>,
-        check: impl Fn(Option<&Identity>) -> Result<(), Denial>,
-    ) -> Result<Standing, Denial> {
+    /// The servers whose own `scopes` and `claims` the caller meets. The others get no request of theirs.
+    pub fn servers_for(&self, who: Who<'_>) -> ServerSet {
+        let admits = |rule: &Arc<Rule>| self.meets(who, [rule].into_iter(), None).is_ok();
+        (0..self.rules.servers.len())
+            .filter(|index| self.rules.servers[*index].rule.as_ref().is_none_or(admits))
+            .collect()
+    }
+
+    /// The scopes among `needed` that the caller's token neither has nor implies.
+    pub fn missing_scopes<'s>(&self, who: &Identity, needed: &'s [String]) -> impl Iterator<Item = &'s String> {
+        let has = |scope: &String| who.scopes.iter().any(|held| held == who.provider.short_scope(scope));
+        let is_implied = move |scope| self.rules.implied_by.get(scope).is_some_and(|holders| holders.iter().any(has));
+        needed.iter().filter(move |scope| !has(scope) && !is_implied(*scope))
+    }
+
+    fn or_anonymously(&self, who: Who<'_>, check: impl Fn(Who<'_>) -> Result<(), Denial>) -> Result<Standing, Denial> {
         match check(who) {
             Ok(()) => Ok(Standing::AsCaller),
             // What the endpoint requires of every token is not escaped this way.
@@ -50,11 +67,11 @@ impl Policy<'_> {
         }
     }
 
-    fn may_send(&self, who: Option<&Identity>, message: &Message) -> Result<(), Denial> {
-        match message.method {
-            _ if !message.targets.is_empty() => message.targets.iter().try_for_each(|it| self.may_use(who, it)),
+    /// For a message that names no object.
+    fn may_send(&self, who: Who<'_>, method: Method) -> Result<(), Denial> {
+        match method {
             Method::Unknown | Method::ListSkills => {
-                self.meets(who, Requirement::by_default(self.rules))?;
+                self.meets_all(who, &Requirement::by_default(self.rules))?;
                 self.has_token(who)
             }
             Method::Task | Method::ResumeStream => self.has_token(who),
@@ -63,104 +80,126 @@ impl Policy<'_> {
         }
     }
 
-    fn may_use(&self, who: Option<&Identity>, target: &Target) -> Result<(), Denial> {
-        if let Target::Tool(name) = target {
-            return self.may_call(who, name);
-        }
-        self.written(target).into_iter().try_for_each(|requirement| match target {
-            Target::Resource(uri) if uri.is_widget() && requirement.is_by_default() => {
-                self.may_show(who, uri, requirement)
-            }
-            _ => self.meets(who, requirement),
-        })
+    fn may_use(&self, who: Who<'_>, object: &Resolved) -> Result<(), Denial> {
+        let verdict = match &object.obstacle {
+            Some(obstacle) => Err(obstacle.clone()),
+            None if !object.unread.is_empty() => self.may_look_up(who, &object.requirement),
+            None => object.requirements().try_for_each(|requirement| match &object.shown_by[..] {
+                tools @ [_, ..] if requirement.is_by_default() => self.may_show(who, tools, requirement),
+                _ => self.meets_all(who, requirement),
+            }),
+        };
+        let verdict = verdict.and_then(|()| self.has_argument_claims(who, object));
+        verdict.map_err(|denial| Denial { message: denial.message.or(object.requirement.message().cloned()), ..denial })
     }
 
-    fn may_call(&self, who: Option<&Identity>, tool: &str) -> Result<(), Denial> {
-        let requirement = self.tool(tool);
-        if requirement.as_ref().is_err_and(Denial::lacks_list) && !self.rules.allow_anonymous {
-            // No declaration can waive the rule's claims, so no list is read for a caller who lacks them.
-            let claims = Requirement::in_set(self.rules, &self.rules.tools, tool).claims;
-            self.meets(who, Requirement { claims, ..Requirement::ANY_TOKEN })?;
+    /// Always a denial. No list is read for a caller whom no list could let in.
+    fn may_look_up(&self, who: Who<'_>, requirement: &Requirement) -> Result<(), Denial> {
+        let written = Some(&requirement.access).filter(|rule| rule.origin != Origin::Default);
+        let claims = requirement.claims().filter(|_| !self.rules.allow_anonymous).map(|(_, rule)| rule);
+        if who.is_some() || written.is_some() || !requirement.on_top.is_empty() || !self.rules.allow_anonymous {
+            self.meets(who, written.into_iter().chain(&requirement.on_top), claims)?;
         }
-        let requirement = requirement?;
-        self.meets(who, requirement)?;
-        match ArgumentRule::of(self.rules, tool).demands(who) {
+        Err(Cause::NoCatalog.into())
+    }
+
+    fn has_argument_claims(&self, who: Who<'_>, object: &Resolved) -> Result<(), Denial> {
+        match demands(object, who) {
             // Only a token has claims, whatever the schemes say.
-            Err(Denial { rule, .. }) if who.is_none() => {
-                let scopes = requirement.access.value.iter().find_map(Scheme::scopes).unwrap_or_default();
-                Err(Denial { cause: Cause::NoToken { needs: self.beside_the_endpoints(scopes) }, rule })
+            Err(denial) if who.is_none() => {
+                let needs = self.needs(None, [&object.requirement.access].into_iter());
+                Err(Denial { cause: Cause::NoToken { needs }, ..denial })
             }
             demands => demands.map(drop),
         }
     }
 
-    /// A widget without an access rule is for whoever may call a tool that names it.
-    fn may_show(&self, who: Option<&Identity>, uri: &ResourceUri, written: Requirement<'_>) -> Result<(), Denial> {
-        let verdicts = self.tools_naming(uri).into_iter().map(|name| self.may_call(who, name));
-        match verdicts.min_by_key(hopelessness) {
-            Some(Ok(())) if written.has_own_claims() => {
-                self.meets(who, Requirement { claims: written.claims, ..Requirement::ANY_TOKEN })
-            }
-            Some(Err(Denial { cause: Cause::OutsideToolset | Cause::UnknownTool, rule })) => {
-                Err(Denial { cause: Cause::Denied, rule })
-            }
-            Some(verdict) => verdict,
-            None if self.may_be_named_unseen(uri) => Err(Cause::NoCatalog.into()),
-            None => self.meets(who, written),
+    /// A widget without an access rule is for whoever may call one of the `tools` that name it.
+    fn may_show(&self, who: Who<'_>, tools: &[Resolved], written: &Requirement) -> Result<(), Denial> {
+        let own_claims = written.claims().map(|(_, rule)| rule).filter(|rule| rule.origin != Origin::Default);
+        match tools.iter().map(|tool| self.may_use(who, tool)).min_by_key(hopelessness) {
+            Some(Ok(())) if own_claims.is_none() && written.on_top.is_empty() => Ok(()),
+            Some(Ok(())) => self.meets(who, written.on_top.iter(), own_claims),
+            Some(Err(denial)) if !matches!(denial.cause, Cause::OutsideToolset | Cause::UnknownTool) => Err(denial),
+            _ => Err(Cause::Denied.into()),
         }
     }
 
-    fn has_token(&self, who: Option<&Identity>) -> Result<(), Denial> {
-        self.meets(who, Requirement::ANY_TOKEN)
+    fn has_token(&self, who: Who<'_>) -> Result<(), Denial> {
+        self.meets(who, std::iter::empty(), None)
     }
 
-    fn meets(&self, who: Option<&Identity>, requirement: Requirement<'_>) -> Result<(), Denial> {
-        let Sourced { value: schemes, source } = requirement.access;
-        if schemes.is_empty() {
-            return Err(Cause::Denied.by(source));
+    fn meets_all(&self, who: Who<'_>, requirement: &Requirement) -> Result<(), Denial> {
+        // Claims bind only those who sign in.
+        let takes_tokens = requirement.access.schemes().iter().any(|scheme| scheme.scopes().is_some());
+        let claims = requirement.claims().filter(|_| takes_tokens).map(|(_, rule)| rule);
+        self.meets(who, [&requirement.access].into_iter().chain(&requirement.on_top), claims)
+    }
+
+    /// The caller must meet one scheme of each of `rules`, the claims of `with_claims`, and what the
+    /// endpoint requires of every token. With no rules, that takes a token.
+    fn meets<'r>(
+        &self,
+        who: Who<'_>,
+        rules: impl Iterator<Item = &'r Arc<Rule>> + Clone,
+        with_claims: Option<&'r Arc<Rule>>,
+    ) -> Result<(), Denial> {
+        let blaming = |cause: Cause, rule: Option<&Arc<Rule>>| match rule {
+            Some(rule) => cause.by(rule),
+            None => Denial::by(cause, "endpoint"),
+        };
+        if let Some(rule) = rules.clone().find(|rule| rule.denies()) {
+            return Err(Cause::Denied.by(rule));
         }
-        let choices = || schemes.iter().filter_map(Scheme::scopes);
-        let Some(who) = who else {
-            if self.rules.allow_anonymous && schemes.contains(&Scheme::NoAuth) {
-                return Ok(());
-            }
-            let needs = self.beside_the_endpoints(choices().next().unwrap_or_default());
-            return Err(Cause::NoToken { needs }.by(source));
+        let Some(identity) = who else {
+            let closed =
+                rules.clone().find(|rule| !self.rules.allow_anonymous || !rule.schemes().contains(&Scheme::NoAuth));
+            let is_open = closed.is_none() && rules.clone().next().is_some();
+            return if is_open {
+                Ok(())
+            } else {
+                Err(blaming(Cause::NoToken { needs: self.needs(None, rules) }, closed))
+            };
         };
 
         // Claims come first: nobody is sent to fetch a scope that would not let them in.
-        let endpoints_claims = Sourced { value: &self.rules.claims, source: Source::Endpoint };
-        let own_claims = requirement.claims.filter(|_| choices().next().is_some());
-        for claims in [endpoints_claims].into_iter().chain(own_claims) {
-            who.meets(claims.value).map_err(|unmet| Cause::Claims(unmet).by(claims.source))?;
+        identity.meets(&self.rules.claims).map_err(|unmet| blaming(Cause::Claims(unmet), None))?;
+        for rule in with_claims.into_iter().chain(rules.clone().filter(|rule| rule.origin == Origin::Backend)) {
+            rule.claims
+                .iter()
+                .try_for_each(|claims| identity.meets(claims))
+                .map_err(|unmet| Cause::Claims(unmet).by(rule))?;
         }
-
-        let nearest = choices().min_by_key(|scopes| self.distance(who, scopes)).unwrap_or_default();
-        match self.distance(who, nearest) {
-            Distance { missing: 0, .. } => Ok(()),
-            Distance { futile, .. } => {
-                let needs = self.beside_the_endpoints(nearest);
-                Err(Cause::Scope { needs, holds: who.scopes.clone(), askable: !futile }.by(source))
-            }
+        let lacks = |scopes: &[String]| self.distance(identity, scopes).missing > 0;
+        let unmet = rules.clone().find(|rule| lacks(self.nearest(who, rule)));
+        if unmet.is_none() && !lacks(&self.rules.scopes) {
+            return Ok(());
         }
+        let needs = self.needs(who, rules.clone());
+        let askable = !self.distance(identity, &needs).futile;
+        Err(blaming(Cause::Scope { needs, holds: identity.scopes.clone(), askable }, unmet.or(rules.clone().next())))
     }
 
-    fn beside_the_endpoints(&self, scopes: &[String]) -> Vec<String> {
-        [&self.rules.scopes, scopes].concat()
+    /// The scopes that would let the caller in, with those of the endpoint.
+    fn needs<'r>(&self, who: Who<'_>, rules: impl Iterator<Item = &'r Arc<Rule>>) -> Vec<String> {
+        self.rules.scopes.iter().chain(rules.flat_map(|rule| self.nearest(who, rule))).cloned().collect()
+    }
+
+    /// The scopes of the scheme of `rule` that is easiest for the caller to meet.
+    fn nearest<'r>(&self, who: Who<'_>, rule: &'r Rule) -> &'r [String] {
+        let mut choices = rule.schemes().iter().filter_map(Scheme::scopes);
+        match who.filter(|_| rule.schemes().len() > 1) {
+            Some(who) => choices.min_by_key(|scopes| self.distance(who, scopes)),
+            None => choices.next(),
+        }
+        .unwrap_or_default()
     }
 
     fn distance(&self, who: &Identity, scopes: &[String]) -> Distance {
-        let mut distance = Distance { futile: false, missing: 0 };
-        for scope in self.rules.scopes.iter().chain(scopes).filter(|scope| !self.holds(who, scope)) {
-            distance.futile |= who.provider.advertised_scope(scope).is_none();
-            distance.missing += 1;
-        }
-        distance
-    }
-
-    fn holds(&self, who: &Identity, scope: &str) -> bool {
-        let has = |scope: &str| who.scopes.iter().any(|held| held == who.provider.short_scope(scope));
-        has(scope) || self.rules.implied_by.get(scope).is_some_and(|holders| holders.iter().any(|it| has(it)))
+        self.missing_scopes(who, scopes).fold(Distance::default(), |distance, scope| Distance {
+            futile: distance.futile || who.provider.advertised_scope(scope).is_none(),
+            missing: distance.missing + 1,
+        })
     }
 }
 

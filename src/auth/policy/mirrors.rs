@@ -4,7 +4,7 @@
 use crate::protocol::names::resembles;
 use http::{HeaderMap, HeaderName};
 
-use super::argument_rule::{Demand, Kind};
+use super::arguments::Demand;
 use super::denial::{Denial, Unfit};
 use crate::protocol::mcp::header::{self, PARAM_PREFIX};
 use crate::protocol::mcp::{Call, Inputs, arguments};
@@ -12,6 +12,11 @@ use crate::protocol::mcp::{Call, Inputs, arguments};
 /// The revision that has batches has no such headers.
 pub(super) fn are_in_use(call: &Call) -> bool {
     !call.is_batch() && (call.is_stateless() || call.headers().keys().any(is_mirror))
+}
+
+/// Whether a server would have a header to check against the arguments.
+pub(super) fn are_sent(call: &Call) -> bool {
+    call.is_stateless() && call.headers().keys().any(is_mirror)
 }
 
 /// `inputs` is `None` if nobody knows what these headers stand for. Then none is sent.
@@ -31,8 +36,9 @@ pub(super) fn align(
             let path: Vec<_> = mirror.path.iter().map(String::as_str).collect();
             let value = arguments::at(text, &path);
             hold(headers, mirror.header.as_str(), demand, value.as_deref())?;
-            if demand.kind == Kind::Set {
-                headers.extend(value.as_deref().and_then(header::mirror_of).map(|it| (mirror.header.clone(), it)));
+            if demand.is_set {
+                headers
+                    .extend(value.as_deref().and_then(header::mirror_of).map(|value| (mirror.header.clone(), value)));
             }
         }
         // A header that is named after the argument passes for its mirror, unless the schema says whose it is.
@@ -47,7 +53,7 @@ pub(super) fn align(
 
 /// Of the client's headers that pass for `name`, those of a set argument go, and the others must say `value`.
 fn hold(headers: &mut HeaderMap, name: &str, demand: &Demand<'_>, value: Option<&str>) -> Result<(), Denial> {
-    if demand.kind == Kind::Set {
+    if demand.is_set {
         remove(headers, |sent| is_alike(sent, name));
     }
     let mut sent = headers.iter().filter(|(sent, _)| is_alike(sent, name));

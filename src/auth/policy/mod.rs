@@ -1,34 +1,35 @@
 //! A caller and a call in, a [`Permit`] or a [`Denial`] out. Pure: no I/O and no clock.
 //!
-//! `lookup` finds the [`Requirement`] for what a call names, `judge` holds the caller to it,
-//! `arguments` checks and sets a tool's arguments, and `permit` is the proof that they did.
+//! `resolve` ties each object that a call names to its backend, its definition and its
+//! [`Requirement`], by the config's [`Rules`] and a [`View`] of what the servers list. `judge` holds
+//! the caller to that, `arguments` checks and sets a tool's arguments, and `permit` proves that they did.
 
-mod argument_rule;
 mod arguments;
-mod catalog;
 mod denial;
 mod idle;
 mod judge;
-mod lookup;
+mod listing;
 mod mirrors;
 mod patterns;
 mod permit;
 mod requirement;
+mod resolve;
 mod resources;
 mod rules;
-mod spelled;
+mod server;
 #[cfg(test)]
-mod tests;
+pub mod tests;
+mod view;
 
-pub use argument_rule::ArgumentRule;
-pub use catalog::ToolList;
 pub use denial::{Cause, Denial, Unfit};
-pub use idle::IdleRules;
+pub use idle::IdleRule;
 pub use judge::Standing;
-pub use lookup::Policy;
-pub use permit::Permit;
-pub use requirement::{Requirement, Source, Sourced};
-
+pub use listing::{Declared, ListedTool, Listing};
 pub use patterns::Patterns;
+pub use permit::{Limit, Permit};
+pub use requirement::Requirement;
+pub use resolve::{Policy, Resolved, ResolvedCall};
 pub use resources::WidgetUri;
-pub use rules::{Access, ArgumentParts, Arguments, Given, Rule, RuleSet, Rules, Scheme, is_scope};
+pub use rules::{Access, ArgumentParts, Arguments, Given, Origin, OwnTool, Rule, Rules, Scheme, is_scope};
+pub use server::{BackendId, MAX_SERVERS, Naming, ServerRules, ServerSet};
+pub use view::{ServerView, View};

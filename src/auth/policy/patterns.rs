@@ -34,8 +34,12 @@ impl<T> Patterns<T> {
 
     /// The exact entry, then every prefix from the longest to the shortest.
     pub fn matching<'a>(&'a self, name: &str) -> impl Iterator<Item = &'a T> {
-        let prefixes = self.lengths.iter().filter_map(|length| self.prefixes.get(name.get(..*length)?));
-        self.exact(name).into_iter().chain(prefixes)
+        self.exact(name).into_iter().chain(self.prefixes_of(name))
+    }
+
+    /// The entries of the prefixes of `name`, from the longest.
+    pub fn prefixes_of<'a>(&'a self, name: &str) -> impl Iterator<Item = &'a T> {
+        self.lengths.iter().filter_map(|length| self.prefixes.get(name.get(..*length)?))
     }
 
     pub fn matches(&self, name: &str) -> bool {

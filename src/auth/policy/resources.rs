@@ -1,23 +1,83 @@
-//! Which rules hold for a resource. It answers to the rule of every spelling that its server might take it for.
+//! Which server a resource belongs to, and which rules hold for it.
+//! It answers to the rule of every spelling that its server might take it for.
 
-use std::collections::BTreeSet;
-
-use super::Rules;
-use super::requirement::Requirement;
+use super::resolve::Owner;
+use super::{BackendId, Cause, Listing, Patterns, Policy, Requirement, Resolved, Rules, ServerRules, ServerSet};
 use crate::base::crypto::{Digest, hex};
-use crate::protocol::mcp::uri::{Fidelity, ResourceUri};
+use crate::protocol::mcp::List;
+use crate::protocol::mcp::uri::{self, Fidelity, ResourceUri};
+use std::collections::BTreeSet;
+use std::sync::Arc;
+impl Policy<'_> {
+    pub(super) fn resource(&self, sent: &ResourceUri) -> Resolved {
+        let rules = self.rules;
+        let own = own_widget(rules, sent);
+        let uri = own.as_ref().unwrap_or(sent);
+        let by_canonical = |pattern: &str| Requirement::of(rules, rules.canonical_resources.matching(pattern));
+        let mut resolved = Resolved::new(List::Resources, sent.as_sent(), by_canonical(uri.canonical()));
+        resolved.of_spellings.push(Requirement::of(rules, rules.resources.matching(uri.as_sent())));
+        resolved.of_spellings.extend(of_other_spellings(rules, uri).into_iter().map(by_canonical));
 
-/// Never empty. The first is the one that the audit log names.
-pub(super) fn requirements<'a>(rules: &'a Rules, uri: &ResourceUri) -> Vec<Requirement<'a>> {
-    let own = own_widget(rules, uri);
-    let uri = own.as_ref().unwrap_or(uri);
-    let mut found = vec![
-        Requirement::in_set(rules, &rules.canonical_resources, uri.canonical()),
-        Requirement::in_set(rules, &rules.resources, uri.as_sent()),
-    ];
-    let others = of_other_spellings(rules, uri).into_iter();
-    found.extend(others.map(|pattern| Requirement::in_set(rules, &rules.canonical_resources, pattern)));
-    found
+        let naming_servers = match own.is_none().then(|| self.owner_of_resource(uri)) {
+            None => {
+                resolved.backend = Some(BackendId::Local);
+                (0..rules.servers.len()).collect()
+            }
+            Some(Owner::Server(index)) => {
+                resolved.place(index, &rules.servers[index], sent.as_sent());
+                ServerSet::one(index)
+            }
+            // Doorward then answers as the server, which says that it has no such resource.
+            Some(Owner::Nobody) => ServerSet::NONE,
+            Some(owner) => return self.unowned(resolved, owner, Cause::Denied),
+        };
+        if uri.is_widget() && resolved.requirements().any(Requirement::is_by_default) {
+            self.find_tools_showing(uri, naming_servers, &mut resolved);
+        }
+        resolved
+    }
+
+    fn owner_of_resource(&self, uri: &ResourceUri) -> Owner {
+        let claim = |server: &ServerRules| {
+            let prefixes = server.uri_prefixes.iter().filter(|prefix| uri.canonical().starts_with(*prefix));
+            let is_pinned = uri.is_widget() && server.locked.as_ref().is_some_and(|locked| locked.has_resource(uri));
+            Some(prefixes.map(|prefix| 1 + prefix.len()).max().unwrap_or(is_pinned.into()))
+        };
+        let claimants = self.claimants(claim);
+        let may_have = |listing: &Arc<Listing>| listing.has_resources || listing.has_resource(uri);
+        let lists = |index| self.view.server(index).all();
+        let with_resources = claimants
+            .filter(|index| claimants.len() == 1 || lists(index).next().is_none() || lists(index).any(may_have));
+        match with_resources.only() {
+            // That it is the only one left says nothing while its own list is unknown.
+            Some(index) if claimants.len() > 1 && lists(index).next().is_none() => Owner::Unknown(with_resources),
+            _ => self.owner(with_resources, |listing, _| listing.has_resource(uri)),
+        }
+    }
+
+    /// A widget without an access rule is for whoever may call a tool that names it, in the config or at one of `servers`.
+    fn find_tools_showing(&self, uri: &ResourceUri, servers: ServerSet, widget: &mut Resolved) {
+        let servers = servers.filter(|index| self.rules.servers[index].declared_schemes || self.rules.is_locked);
+        let naming = |key: &String, is_deciding: bool| {
+            let mut names: BTreeSet<_> = self.rules.widget_tools.get(key).into_iter().flatten().cloned().collect();
+            for (server, view) in servers.iter().map(|index| (&self.rules.servers[index], self.view.server(index))) {
+                let live: Vec<_> = if is_deciding { view.deciding().collect() } else { view.all().collect() };
+                let listings = live.into_iter().map(Arc::as_ref).chain(&server.locked);
+                let tools = listings.flat_map(|listing| listing.widget_tools.get(key)).flatten();
+                names.extend(tools.filter_map(|own| Some(server.naming.public_tool(own)?.into_owned())));
+            }
+            Some(names).filter(|names| !names.is_empty())
+        };
+        let find = |is_deciding| uri.widget_keys().iter().find_map(|key| naming(key, is_deciding));
+        let unread = servers.filter(|index| self.view.server(index).callers.is_none());
+        match find(true) {
+            Some(names) => widget.shown_by = names.iter().map(|name| self.tool(name)).collect(),
+            None if widget.backend == Some(BackendId::Local) => {}
+            None if !unread.is_empty() => (widget.unread, widget.is_open_if_absent) = (unread, true),
+            // The caller's view hides the tool that names it.
+            None => widget.obstacle = find(false).map(|_| Cause::Denied.into()),
+        }
+    }
 }
 
 /// The canonical pattern of each spelling's closest rule, unless that covers `uri` as it is.
@@ -40,20 +100,48 @@ fn of_other_spellings<'a>(rules: &'a Rules, uri: &ResourceUri) -> BTreeSet<&'a s
         // Rules that differ only in host or query say that their server tells those apart.
         let widened = spelled.of(Fidelity::Widened).matching(&spelling).next();
         let widened = widened.filter(|alike| !is_named && !alike.iter().any(|pattern| covers(pattern)));
-        found.extend(closest.into_iter().chain(widened).flatten().map(String::as_str).filter(|it| !covers(it)));
+        found.extend(
+            closest.into_iter().chain(widened).flatten().map(String::as_str).filter(|pattern| !covers(pattern)),
+        );
     }
     found
 }
 
 /// The present URI of the config's widget that `uri` names, which may be by an earlier one.
-pub(super) fn own_widget(rules: &Rules, uri: &ResourceUri) -> Option<ResourceUri> {
+fn own_widget(rules: &Rules, uri: &ResourceUri) -> Option<ResourceUri> {
     ResourceUri::parse(&rules.widgets.iter().find(|widget| widget.is_at(uri.as_sent()))?.uri).ok()
 }
 
-/// The keys under which tools may name the widget `uri`, the likeliest first.
-pub(super) fn widget_keys(rules: &Rules, uri: &ResourceUri) -> Vec<String> {
-    let own = own_widget(rules, uri);
-    own.as_ref().unwrap_or(uri).widget_keys().into()
+/// Resource rules under every spelling of their URIs. Under each pattern are the rules that it spells, by their canonical patterns.
+#[derive(Default)]
+pub struct SpelledRules {
+    // Apart, so that a widened pattern never hides a shorter one that is whole.
+    whole: Patterns<Vec<String>>,
+    widened: Patterns<Vec<String>>,
+    /// The length of the longest pattern.
+    pub longest: usize,
+}
+
+impl SpelledRules {
+    pub fn add(&mut self, written: &str, canonical: &str) {
+        for (fidelity, pattern) in uri::of_rule(written) {
+            let patterns = match fidelity {
+                Fidelity::Whole => &mut self.whole,
+                Fidelity::Widened => &mut self.widened,
+            };
+            let mut rules = patterns.insert(&pattern, Vec::new()).unwrap_or_default();
+            rules.push(canonical.to_owned());
+            patterns.insert(&pattern, rules);
+            self.longest = self.longest.max(pattern.len());
+        }
+    }
+
+    pub fn of(&self, fidelity: Fidelity) -> &Patterns<Vec<String>> {
+        match fidelity {
+            Fidelity::Whole => &self.whole,
+            Fidelity::Widened => &self.widened,
+        }
+    }
 }
 
 /// The `ui://` URI of a widget that Doorward serves itself.

@@ -1,41 +1,47 @@
 //! The rules of an endpoint, as the config gives them.
 
-use std::collections::{BTreeMap, HashMap, HashSet};
+use std::collections::{BTreeMap, HashMap};
 use std::fmt;
 
 use serde_json::Value;
 
-use super::spelled::SpelledRules;
-use super::{Patterns, WidgetUri};
+use super::resources::SpelledRules;
+use super::{ListedTool, Patterns, ServerRules, WidgetUri};
 use crate::auth::identity::Claims;
 use crate::auth::rate::Rate;
-use crate::protocol::mcp::Inputs;
+use std::sync::Arc;
 
 /// Everything that an endpoint's policy decides by.
 #[derive(Default)]
 pub struct Rules {
     pub allow_anonymous: bool,
     pub hide_forbidden: bool,
-    pub declared_schemes: bool,
+    /// Whether a rule that matches nothing is an error, and a name that nobody knows is never let through.
+    pub is_strict: bool,
+    /// Whether a lock file pins the tools.
+    pub is_locked: bool,
     /// Required of every token.
     pub scopes: Vec<String>,
     pub claims: Claims,
     /// For each scope, all those that imply it.
     pub implied_by: HashMap<String, Vec<String>>,
-    pub default: Rule,
+    pub default: Arc<Rule>,
+    /// By their keys as written. Each of `own_tools` holds those that match its route or a tag.
     pub tools: RuleSet,
+    /// The `scopes` and `claims` of whole APIs and servers.
+    pub backend_rules: Vec<Arc<Rule>>,
     pub prompts: RuleSet,
     pub resources: RuleSet,
     /// The same rules as `resources`, under their canonical URIs.
     pub canonical_resources: RuleSet,
     pub spelled_resources: SpelledRules,
+    /// The upstream MCP servers. A `BackendId` counts through them.
+    pub servers: Vec<ServerRules>,
     /// The tools that Doorward serves itself.
-    pub local_tools: HashSet<String>,
-    /// What their schemas say.
-    pub local_inputs: HashMap<String, Inputs>,
-    /// Whether any rule has `arguments` or `set_arguments`.
-    pub has_argument_rules: bool,
-    /// The claims that a built-in tool shows.
+    pub own_tools: HashMap<String, OwnTool>,
+    /// The scopes that their documents declare, each with the tools that it is declared for.
+    pub own_scopes: BTreeMap<String, Vec<String>>,
+    /// The claims that a built-in tool or the audit log shows.
     pub shown_claims: Vec<String>,
     /// For each of a widget's `uri::widget_keys`, the tools to which the config attaches it.
     pub widget_tools: HashMap<String, Vec<String>>,
@@ -48,13 +54,55 @@ pub struct Rules {
 pub struct Rule {
     /// As the audit log shows it: `tools.delete_*`, `default`.
     pub name: String,
+    pub origin: Origin,
     pub access: Option<Access>,
-    /// Whether `access` comes from an OpenAPI document.
-    pub access_is_declared: bool,
     pub claims: Option<Claims>,
     pub rate_limit: Option<Rate>,
     /// Only tools are held to these.
     pub arguments: ArgumentParts,
+    /// Whether it may match nothing.
+    pub is_optional: bool,
+    /// For a caller whom it refuses.
+    pub message: Option<String>,
+    /// The arguments whose values go into the audit log.
+    pub audit_arguments: Option<Vec<String>>,
+}
+
+/// Where a rule comes from, which says how it ranks against others.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub enum Origin {
+    /// An exact name or route.
+    Exact,
+    Prefix,
+    /// A tag, or a pattern of routes.
+    Wide,
+    /// A tool's own `securitySchemes`, or its operation's `security`.
+    Declared,
+    /// The `scopes` and `claims` of a whole API or server.
+    Backend,
+    #[default]
+    Default,
+}
+
+/// What the policy knows of a tool that Doorward serves itself.
+#[derive(Default)]
+pub struct OwnTool {
+    /// As the audit log names it: its API, `handler` or `builtin`.
+    pub backend: String,
+    /// What its API requires on top of every rule.
+    pub backend_rule: Option<Arc<Rule>>,
+    pub tool: Arc<ListedTool>,
+    pub locked: Option<Arc<ListedTool>>,
+    /// The rule for its exact route.
+    pub route_rule: Option<Arc<Rule>>,
+    /// The rules of its tags, and then those of route patterns from the longest.
+    pub wide_rules: Vec<Arc<Rule>>,
+    /// Whether it passes on arguments that its schema does not name, as a handler may.
+    pub takes_any_argument: bool,
+    /// An exact rule under its operation id or its unprefixed name. Unless an upstream has a tool of that name, it was meant for this one.
+    pub missed_by: Option<String>,
+    /// Why nobody may call it, whatever its rules say.
+    pub closed: Option<String>,
 }
 
 #[derive(Clone, Debug, PartialEq)]
@@ -70,7 +118,7 @@ pub enum Scheme {
     OAuth2(Vec<String>),
 }
 
-pub type RuleSet = Patterns<Rule>;
+pub type RuleSet = Patterns<Arc<Rule>>;
 
 /// By the argument's name.
 #[derive(Clone, Debug, Default)]
@@ -91,17 +139,81 @@ pub struct ArgumentParts {
 }
 
 impl Rules {
-    /// Every rule, `default` included.
-    pub fn all(&self) -> impl Iterator<Item = &Rule> {
-        let sets = [&self.tools, &self.resources, &self.prompts];
-        sets.into_iter().flat_map(|set| set.entries().into_values()).chain([&self.default])
+    /// The rules for each kind of object, by the word for one such.
+    pub fn named_sets(&self) -> [(&'static str, &RuleSet); 3] {
+        [("tool", &self.tools), ("resource", &self.resources), ("prompt", &self.prompts)]
     }
 
-    /// The arguments of `tool` that a rule checks or sets.
-    pub fn ruled_arguments(&self, tool: &str) -> Vec<String> {
-        let all = || self.tools.matching(tool).chain([&self.default]).map(|rule| &rule.arguments);
-        let parts = [all().find_map(|it| it.checked.as_ref()), all().find_map(|it| it.set.as_ref())];
-        parts.into_iter().flatten().flat_map(|part| part.0.keys().cloned()).collect()
+    /// Every rule that the config writes, `default` included.
+    pub fn all(&self) -> impl Iterator<Item = &Arc<Rule>> {
+        let by_name = self.named_sets().into_iter().flat_map(|(_, set)| set.entries().into_values());
+        by_name.chain(&self.backend_rules).chain([&self.default])
+    }
+
+    pub fn add_own_tool(&mut self, name: &str, own: OwnTool) {
+        for scope in [&own.tool].into_iter().chain(&own.locked).flat_map(|tool| tool.declared.scopes()) {
+            self.own_scopes.entry(scope.clone()).or_default().push(name.to_owned());
+        }
+        self.own_tools.insert(name.to_owned(), own);
+    }
+
+    /// Under `default = { deny = true }` the config is an allow-list, and declarations open nothing.
+    pub fn is_allow_list(&self) -> bool {
+        self.default.denies()
+    }
+
+    /// Whether the endpoint passes its one upstream through. If not, Doorward is the MCP server that clients talk to.
+    pub fn is_relay(&self) -> bool {
+        matches!(&self.servers[..], [only] if only.rule.is_none())
+    }
+
+    /// Whether the schemes that an upstream declares can decide on a call.
+    pub fn heeds_declarations(&self) -> bool {
+        !self.is_allow_list() && self.servers.iter().any(|server| server.declared_schemes)
+    }
+
+    /// The written rules that hold for the tool `name`, closest first and without `default`.
+    pub fn of_tool<'a>(&'a self, name: &str, own: Option<&'a OwnTool>) -> impl Iterator<Item = &'a Arc<Rule>> {
+        let by_route = own.and_then(|own| own.route_rule.as_ref());
+        let exact = self.tools.exact(name).into_iter().chain(by_route);
+        exact.chain(self.tools.prefixes_of(name)).chain(own.into_iter().flat_map(|own| &own.wide_rules))
+    }
+}
+
+impl Rule {
+    /// A rule of which any one scheme must be met, and that says nothing else.
+    pub fn declared(schemes: Vec<Scheme>) -> Self {
+        Self {
+            name: "declared".to_owned(),
+            origin: Origin::Declared,
+            access: Some(Access::Schemes(schemes)),
+            ..Self::default()
+        }
+    }
+
+    /// None means nobody. A rule that sets no access takes any valid token.
+    pub fn schemes(&self) -> &[Scheme] {
+        static ANY_TOKEN: [Scheme; 1] = [Scheme::OAuth2(Vec::new())];
+        self.access.as_ref().map_or(&ANY_TOKEN, Access::schemes)
+    }
+
+    pub fn denies(&self) -> bool {
+        self.access == Some(Access::Deny)
+    }
+
+    /// Whether it sets a part that does not say who may call.
+    pub fn has_side_parts(&self) -> bool {
+        self.rate_limit.is_some()
+            || self.arguments.is_written()
+            || self.message.is_some()
+            || self.audit_arguments.is_some()
+    }
+
+    /// Whether it asks more of a call than a valid token.
+    pub fn restricts(&self) -> bool {
+        let takes_any_token = self.schemes().iter().any(|scheme| scheme.scopes().is_none_or(<[_]>::is_empty));
+        let has_claims = self.claims.as_ref().is_some_and(|claims| !claims.0.is_empty());
+        !takes_any_token || has_claims || self.rate_limit.is_some() || self.arguments.names().next().is_some()
     }
 }
 
@@ -148,11 +260,11 @@ impl ArgumentParts {
     }
 
     pub fn names(&self) -> impl Iterator<Item = &String> {
-        self.checked.iter().chain(&self.set).flat_map(|it| it.0.keys())
+        self.checked.iter().chain(&self.set).flat_map(|part| part.0.keys())
     }
 
     pub fn claims(&self) -> impl Iterator<Item = &String> {
-        let all = self.checked.iter().chain(&self.set).flat_map(|it| it.0.values());
+        let all = self.checked.iter().chain(&self.set).flat_map(|part| part.0.values());
         all.filter_map(|given| match given {
             Given::Claim(name) => Some(name),
             Given::Fixed(_) => None,

@@ -1,11 +1,15 @@
 //! The edges that the model in `oauth/tests.rs` leaves out.
 
+use crate::auth::policy::Listing;
+use crate::auth::policy::Resolved;
+use crate::auth::policy::View;
+use crate::protocol::mcp::List;
 use std::sync::Arc;
 
 use http::HeaderMap;
 use serde_json::{Value, json};
 
-use super::{Cause, Denial, Policy, Standing, ToolList};
+use super::{Cause, Denial, Policy, Standing};
 use crate::auth::identity::Caller;
 use crate::auth::identity::tests::{config, identity};
 use crate::gateway::Endpoint;
@@ -16,30 +20,34 @@ const NOAUTH: &str = "security_schemes = [{ type = 'noauth' }]";
 
 struct Setting {
     endpoint: Arc<Endpoint>,
-    catalog: Option<ToolList>,
+    view: View,
 }
 
 impl Setting {
     /// `listed` is the upstream's tools, or null if they have not been read.
     fn new(provider: &str, rules: &str, listed: Value) -> Self {
         let endpoint = config(provider, rules).endpoints.remove(0);
-        let catalog = listed.as_array().map(|tools| ToolList::new(tools, endpoint.auth.rules.allow_anonymous));
-        Self { endpoint, catalog }
+        let view = View::complete([listed.as_array().map(|tools| listing(tools, endpoint.auth.rules.allow_anonymous))]);
+        Self { endpoint, view }
     }
 
     /// Within the toolset, if the endpoint has one.
     fn policy(&self) -> Policy<'_> {
         let toolset = self.endpoint.toolsets.values().next().map(Arc::as_ref);
-        Policy::new(&self.endpoint.auth.rules, toolset, self.catalog.as_ref()).with_callers_list(self.catalog.as_ref())
+        Policy::new(&self.endpoint.auth.rules, toolset, &self.view)
+    }
+
+    fn resolve(&self, messages: &[Message]) -> Vec<Resolved> {
+        messages.iter().flat_map(|message| &message.targets).map(|target| self.policy().target(target)).collect()
     }
 
     /// The verdict in a few words, on a caller with these claims, or on none if they are null.
     fn verdict(&self, claims: Value, messages: &[Message]) -> String {
         let who = claims.is_object().then(|| identity(&self.endpoint.auth, &claims).unwrap());
-        match self.policy().judge(who.as_ref(), messages) {
+        match self.policy().judge(who.as_ref(), messages, &self.resolve(messages)) {
             Ok(Standing::AsAnonymous) => "anonymous".to_owned(),
             Ok(Standing::AsCaller) => "allowed".to_owned(),
-            Err(Denial { cause, rule }) => {
+            Err(Denial { cause, rule, .. }) => {
                 let cause = match cause {
                     Cause::NoToken { needs } => format!("sign in {needs:?}"),
                     Cause::Scope { needs, askable: true, .. } => format!("ask {needs:?}"),
@@ -51,6 +59,18 @@ impl Setting {
             }
         }
     }
+}
+
+pub fn listing(tools: &[Value], allow_anonymous: bool) -> Arc<Listing> {
+    let mut listing = Listing::new(allow_anonymous);
+    tools.iter().for_each(|tool| listing.add(List::Tools, &tool.to_string()));
+    Arc::new(listing)
+}
+
+/// Whether the caller's list must be read for it, under `view`.
+fn waits_for_list(setting: &Setting, view: &View, target: &Target) -> bool {
+    let policy = Policy { view, ..setting.policy() };
+    policy.target(target).with_tools().any(|object| !object.unread.is_empty())
 }
 
 fn naming(method: Method, target: Target) -> Message {
@@ -124,8 +144,8 @@ fn a_permit_holds_the_call_and_acts_for_the_caller_unless_only_noauth_was_met() 
     let body = json!({"jsonrpc": "2.0", "id": 1, "method": "tools/call", "params": {"name": "both"}}).to_string();
     for (scope, acts) in [("s", true), ("", false)] {
         let caller = Caller::signed_in(identity(&setting.endpoint.auth, &json!({"scope": scope})).unwrap());
-        let permit =
-            setting.policy().decide(caller, Call::post(HeaderMap::new(), body.clone().into()).unwrap()).unwrap();
+        let call = Call::post(HeaderMap::new(), body.clone().into()).unwrap();
+        let permit = setting.policy().decide(caller, call.clone(), &setting.policy().resolve(&call)).unwrap();
         assert_eq!((permit.caller().identity().is_some(), permit.acting().is_some()), (true, acts));
         assert_eq!(permit.call().body(), &body);
     }
@@ -170,14 +190,19 @@ fn a_declaration_is_enforced_ignored_or_closes_its_tool() {
         let meta = json!({"securitySchemes": mirror});
         let setting = Setting::new("", "", json!([{"name": "a", "securitySchemes": top, "_meta": meta}]));
         assert_eq!(setting.verdict(json!({}), &[call("a")]), expected, "{top}");
-        let catalog = setting.catalog.unwrap();
+        let catalog = setting.view.server(0).own.clone().unwrap();
         assert_eq!(catalog.unreadable().collect::<Vec<_>>(), if expected == closed { &["a"][..] } else { &[] });
-        let from_text = |top: &Value| {
-            let mut read = ToolList::new(&[], false);
-            read.add_entry(&json!({"name": "a", "securitySchemes": top, "_meta": meta}).to_string());
-            read
+        let declared = |top: &Value| {
+            listing(&[json!({"name": "a", "securitySchemes": top, "_meta": meta})], false)
+                .tool("a")
+                .unwrap()
+                .declared
+                .clone()
         };
-        assert!(catalog.agrees(&from_text(&top), "a") && !catalog.agrees(&from_text(&oauth2(json!(["other"]))), "a"));
+        assert!(
+            catalog.tool("a").unwrap().declared == declared(&top)
+                && declared(&top) != declared(&oauth2(json!(["other"])))
+        );
     }
     for (second, expected) in [("s", needs_s), ("t", closed)] {
         let twins = json!([declaring("a", "s", None), declaring("a", second, None)]);
@@ -210,13 +235,11 @@ fn only_a_decision_that_rests_on_the_upstreams_list_waits_for_it() {
         (prompt("a_new"), false, false),
     ] {
         let target = &message.targets[0];
-        let found = [
-            before.policy().needs_catalog(target),
-            before.policy().needs_callers_list(target),
-            after.policy().needs_callers_list(target),
-        ];
-        assert_eq!(found, [needs, needs, misses_after], "{target:?}");
-        assert!(!unheeded.policy().needs_catalog(target));
+        let mut own_alone = after.view.clone();
+        own_alone.0[0].callers = None;
+        let found = [waits_for_list(&before, &before.view, target), waits_for_list(&after, &own_alone, target)];
+        assert_eq!(found, [needs, misses_after], "{target:?}");
+        assert!(!waits_for_list(&unheeded, &unheeded.view, target));
         let waits = |setting: &Setting| setting.verdict(json!({}), std::slice::from_ref(&message)) == "NoCatalog";
         assert_eq!((waits(&before), waits(&unheeded)), (needs, false), "{target:?}");
     }
@@ -303,7 +326,7 @@ fn an_earlier_uri_of_a_widget_is_under_its_present_rule() {
         [("ruled", r#"ask ["own"] by widgets.ruled"#), ("attached", r#"ask ["s"] by tools.a"#), ("alone", "allowed")]
     {
         let message = read(&format!("ui://doorward/{widget}/000000000000.html"));
-        assert!(!setting.policy().needs_catalog(&message.targets[0]));
+        assert!(!waits_for_list(&setting, &setting.view, &message.targets[0]));
         assert_eq!(setting.verdict(json!({}), &[message]), expected);
     }
 }
@@ -315,18 +338,27 @@ fn a_call_counts_against_its_limit_and_is_recorded_under_names_that_callers_cann
         resources.'file:///a' = { scopes = [], rate_limit = '3/s' }";
     let setting = Setting::new("", rules, json!([declaring("listed", "s", None)]));
     let policy = setting.policy();
-    for (message, rule, limit) in [
-        (call("ab"), Some("tools.ab"), Some(("tools.a*", 2))),
-        (call("listed"), Some("declared"), Some(("default", 1))),
-        (read("file:///a"), Some("resources.file:///a"), Some(("resources.file:///a", 3))),
-        (Message::bare(Method::Unknown), Some("default"), Some(("default", 1))),
-        (Message::bare(Method::Ping), None, None),
+    for (method, params, rule, limit) in [
+        ("tools/call", json!({"name": "ab"}), Some("tools.ab"), Some(("tools.a*", 2))),
+        ("tools/call", json!({"name": "listed"}), Some("declared"), Some(("default", 1))),
+        ("resources/read", json!({"uri": "file:///a"}), Some("resources.file:///a"), Some(("resources.file:///a", 3))),
+        ("no/method", json!({}), None, Some(("default", 1))),
+        ("ping", json!({}), None, None),
     ] {
-        let limits = policy.limits(std::slice::from_ref(&message));
-        let limits: Vec<_> = limits.iter().map(|limit| (limit.rule.as_str(), limit.rate.calls)).collect();
-        assert_eq!((policy.rule_name(&message), &*limits), (rule, limit.as_slice()));
+        let call = Call::of(HeaderMap::new(), &json!({"jsonrpc": "2.0", "id": 1, "method": method, "params": params}))
+            .unwrap();
+        let resolved = policy.resolve(&call);
+        let limits = policy.limits(&call, &resolved);
+        let limits: Vec<_> = limits.iter().map(|limit| (limit.rule.name.as_str(), limit.rate.calls)).collect();
+        assert_eq!(
+            (resolved.first().and_then(Resolved::rule).map(|rule| &*rule.name), &*limits),
+            (rule, limit.as_slice())
+        );
     }
-    assert_eq!(["ab", "abc", "listed", "invented"].map(|it| policy.label(it)), ["ab", "a*", "listed", "other"]);
+    assert_eq!(
+        ["ab", "abc", "listed", "invented"].map(|name| policy.label(&policy.tool(name)).to_owned()),
+        ["ab", "a*", "listed", "other"]
+    );
 }
 
 #[test]
@@ -340,7 +372,7 @@ fn a_toolset_advertises_only_scopes_that_can_matter_in_it() {
     let setting = Setting::new("", rules, listed.into());
     let written = Vec::from_iter(setting.policy().written_scopes());
     assert_eq!(written, ["base", "exact", "find", "narrower", "prompt", "wider"]);
-    assert_eq!(setting.policy().declared_scopes().count(), 0);
+    assert_eq!(setting.policy().declared_scopes().len(), 0);
     let setting = Setting::new("", "", json!([declaring("a", "s", None)]));
     assert_eq!(Vec::from_iter(setting.policy().declared_scopes()), ["s"]);
 }
@@ -356,8 +388,8 @@ fn an_entry_that_repeats_a_key_closes_its_tool() {
         (format!(r#""_meta":{{{OPEN},{STRICT}}}"#), &["a"]),
         (format!(r#"{OPEN},"name":"b""#), &["a", "b"]),
     ] {
-        let mut catalog = ToolList::new(&[], false);
-        catalog.add_entry(&format!(r#"{{"name":"a",{members}}}"#));
+        let mut catalog = Listing::new(false);
+        catalog.add(List::Tools, &format!(r#"{{"name":"a",{members}}}"#));
         let mut found: Vec<_> = catalog.unreadable().collect();
         found.sort_unstable();
         assert_eq!(found, closed, "{members}");

@@ -8,7 +8,7 @@ use serde_json::{Value, json};
 
 use crate::auth::identity::Identity;
 use crate::auth::seal::Secrets;
-use crate::backends::{BackendSettings, Context};
+use crate::backends::{Context, CredentialSettings};
 use crate::base::cache::table::{self, Table};
 use crate::base::clock;
 
@@ -34,11 +34,11 @@ struct Made {
 }
 
 impl Asserter {
-    pub fn new(context: &Context, endpoint: &BackendSettings) -> Option<Self> {
+    pub fn new(context: &Context, credentials: &CredentialSettings) -> Option<Self> {
         Some(Self {
-            settings: endpoint.credentials.assertion.clone()?,
+            settings: credentials.assertion.clone()?,
             issuer: context.public_url.clone(),
-            forwarded: endpoint.credentials.forward_claims.iter().map(|(claim, _)| claim.clone()).collect(),
+            forwarded: credentials.forward_claims.iter().map(|(claim, _)| claim.clone()).collect(),
             secrets: context.secrets.clone(),
             made: table::by_bytes(CACHE_BYTES, |made: &Made| made.value.len()),
         })

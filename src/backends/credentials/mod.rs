@@ -7,6 +7,7 @@ mod exchange;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use self::exchange::Traded;
+use super::{CredentialSettings, Forwarding, query};
 pub use assertion::{Asserter, Assertion};
 pub use exchange::{Exchanger, Grant, TokenExchange};
 
@@ -15,7 +16,7 @@ use std::sync::Arc;
 use http::header::{AUTHORIZATION, USER_AGENT};
 use http::{HeaderMap, HeaderName, HeaderValue, StatusCode};
 
-use super::{BackendError, BackendSettings, ExchangeError};
+use super::{BackendError, ExchangeError};
 use crate::auth::identity::Presented;
 use crate::auth::policy::Permit;
 use crate::backends::Context;
@@ -26,14 +27,15 @@ use crate::protocol::reserved::{RELAYED_HEADERS, is_reserved};
 pub struct CredentialProvider {
     pub asserter: Option<Arc<Asserter>>,
     exchanger: Option<Arc<Exchanger>>,
-    token_headers: Vec<HeaderName>,
-    forward_headers: Vec<HeaderName>,
+    settings: Arc<CredentialSettings>,
+    forwarding: Arc<Forwarding>,
 }
 
 /// All that is to be said of one call's caller.
 pub struct Credentials<'a> {
     permit: &'a Permit,
-    forward_headers: &'a [HeaderName],
+    provider: &'a CredentialProvider,
+    query: String,
     exchange: Option<Exchange<'a>>,
     proofs: Vec<(HeaderName, HeaderValue)>,
 }
@@ -47,28 +49,42 @@ struct Exchange<'a> {
 }
 
 impl CredentialProvider {
-    pub fn new(context: &Context, endpoint: &BackendSettings, earlier: Option<&Self>) -> Self {
+    pub fn new(
+        context: &Context,
+        settings: &Arc<CredentialSettings>,
+        forwarding: &Arc<Forwarding>,
+        earlier: Option<&Self>,
+    ) -> Self {
         let earlier = earlier.and_then(|earlier| earlier.exchanger.as_ref());
         Self {
-            asserter: Asserter::new(context, endpoint).map(Arc::new),
-            exchanger: endpoint
-                .credentials
+            asserter: Asserter::new(context, settings).map(Arc::new),
+            exchanger: settings
                 .token_exchange
                 .as_ref()
-                .map(|settings| Exchanger::new(settings, &context.client, earlier)),
-            token_headers: endpoint.credentials.token_headers.clone(),
-            forward_headers: endpoint.forwarding.headers.clone(),
+                .map(|exchange| Exchanger::new(exchange, &context.client, earlier)),
+            settings: settings.clone(),
+            forwarding: forwarding.clone(),
         }
     }
 
     /// If the exchange fails, so does the call. But a user who has not connected an account may still connect and list.
     pub async fn credentials_for<'a>(&'a self, permit: &'a Permit) -> Result<Credentials<'a>, BackendError> {
-        let mut credentials =
-            Credentials { permit, forward_headers: &self.forward_headers, exchange: None, proofs: Vec::new() };
-        let Some(caller) = permit.acting() else { return Ok(credentials) };
+        let query = query::select(permit.call().query(), &self.forwarding.query).unwrap_or_default();
+        let mut credentials = Credentials { permit, provider: self, query, exchange: None, proofs: Vec::new() };
+        let Some(caller) = permit.acting() else {
+            credentials
+                .proofs
+                .extend(self.asserter.iter().filter(|_| permit.is_gateway()).map(|asserter| asserter.about_doorward()));
+            return Ok(credentials);
+        };
+        let own_claims = self.settings.forward_claims.iter().filter(|_| self.settings.withheld_claims.is_some());
+        credentials
+            .proofs
+            .extend(own_claims.filter_map(|(claim, header)| Some((header.clone(), caller.claim_header(claim)?))));
         credentials.proofs.extend(self.asserter.as_ref().map(|asserter| asserter.about(caller)));
         if let Some(exchanger) = self.exchanger.as_ref().filter(|exchanger| exchanger.serves(caller)) {
-            let own = Presented::find(permit.call().headers(), &self.token_headers).map_or(&[][..], |sent| sent.token);
+            let own = Presented::find(permit.call().headers(), &self.settings.token_headers)
+                .map_or(&[][..], |sent| sent.token);
             let traded = Box::pin(exchanger.trade(caller, own)).await;
             match &traded {
                 Ok(issued) => credentials.proofs.extend(as_header(&exchanger.settings.header, &issued.token)),
@@ -91,7 +107,7 @@ impl Credentials<'_> {
 
     /// The client's query parameters that are to be passed on.
     pub fn query(&self) -> &str {
-        self.permit.call().query()
+        &self.query
     }
 
     /// What to tell the user if the backend will not do without an account that they have not
@@ -115,8 +131,9 @@ impl Credentials<'_> {
         let is_free = |name: &HeaderName| !configured.contains_key(name) && !is_proof(name);
         let passes = |name: &str| RELAYED_HEADERS.contains(&name) || passes(name);
         // An API's header parameters are among `configured`, and may be spelled another way.
-        let is_forwarded =
-            |name: &HeaderName| self.forward_headers.contains(name) && !is_reserved(name, configured.keys());
+        let is_forwarded = |name: &HeaderName| {
+            self.provider.forwarding.headers.contains(name) && !is_reserved(name, configured.keys())
+        };
         let sent = self.permit.call().headers();
         for (name, value) in
             sent.iter().filter(|(name, _)| (passes(name.as_str()) || is_forwarded(name)) && is_free(name))
@@ -129,7 +146,14 @@ impl Credentials<'_> {
         for (name, value) in configured.iter().filter(|(name, _)| !is_proof(name)) {
             request.add(name, value);
         }
-        for (name, value) in self.permit.acting().into_iter().flat_map(|caller| &caller.headers).chain(&self.proofs) {
+        let withheld = self.provider.settings.withheld_claims.as_deref().unwrap_or_default();
+        let identity = self
+            .permit
+            .acting()
+            .into_iter()
+            .flat_map(|caller| &caller.headers)
+            .filter(|(name, _)| !withheld.contains(name));
+        for (name, value) in identity.chain(&self.proofs) {
             request.add(name, value);
         }
     }

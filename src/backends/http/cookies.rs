@@ -54,6 +54,9 @@ impl Cookies {
 
     /// `fixed`, with those of these that are still among `names` after its own cookies.
     pub fn beside<'a>(&self, fixed: &'a HeaderMap, names: &[String]) -> Cow<'a, HeaderMap> {
+        if self.is_empty() {
+            return Cow::Borrowed(fixed);
+        }
         let mut named = self.clone();
         named.0.retain(|name, _| names.contains(name));
         if named.is_empty() {

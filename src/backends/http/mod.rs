@@ -4,7 +4,6 @@ mod cookies;
 
 pub use cookies::Cookies;
 
-use std::borrow::Cow;
 use std::time::Duration;
 
 use http::StatusCode;
@@ -30,24 +29,25 @@ impl Relay {
         Self { upstream: upstream.clone(), timeout, client: client.clone() }
     }
 
-    /// The session id in the reply is the upstream's own. Beside it are the sticky cookies that it sets.
+    /// The session id in the reply is the upstream's own.
     pub async fn send(
         &self,
         permit: &Permit,
-        session: Option<&Session>,
+        session: &Session,
         credentials: Credentials<'_>,
         room: &ReplyLimits,
-    ) -> Result<(Reply, Cookies), BackendError> {
+    ) -> Result<Reply, BackendError> {
         let call = permit.call();
         let method = http_method(call);
         let (posts, expect) = (method == http::Method::POST, expect(call));
         let repeatable = call.messages().iter().all(|message| message.method.repeatable());
         let Remote { url, headers, sticky_cookies } = &self.upstream;
-        let url = query::join(url, call.query(), &[])?;
+        let url = query::join(url, credentials.query(), &[])?;
         // What is replayed may have been a signed-in caller's.
         let may_resume = permit.acting().is_some();
-        let passes = |name: &str| is_protocol(name) || may_resume && name == header::LAST_EVENT_ID;
-        let headers = session.map_or(Cow::Borrowed(headers), |it| it.cookies.beside(headers, sticky_cookies));
+        let is_agreed = |name: &str| session.revision.is_some() && name == header::REVISION;
+        let passes = |name: &str| is_protocol(name) && !is_agreed(name) || may_resume && name == header::LAST_EVENT_ID;
+        let headers = session.cookies.beside(headers, sticky_cookies);
         let build = || {
             let mut request = OutboundRequest::new(method.clone(), &url, call.body().clone()).repeatable(repeatable);
             credentials.add_to(&mut request, &headers, passes);
@@ -56,9 +56,8 @@ impl Relay {
             if posts {
                 request.add(&CONTENT_TYPE, &header::JSON);
             }
-            if let Some(session) = session {
-                request.add(&header::SESSION, &session.id);
-            }
+            session.id.iter().for_each(|id| request.add(&header::SESSION, id));
+            session.revision.iter().for_each(|revision| request.add(&header::REVISION, revision));
             request
         };
         let exchange = async {
@@ -72,14 +71,14 @@ impl Relay {
                 return Err(BackendError::Forbidden);
             }
             let cookies = Cookies::set_by(reply.headers(), sticky_cookies);
-            Ok((Reply::from_http(reply, expect, room).await?, cookies))
+            Ok(Reply { cookies, ..Reply::from_http(reply, expect, room).await? })
         };
         let limit = self.timeout;
-        let (mut reply, cookies) = timeout(limit, exchange).await.map_err(|_| NetError::Timeout(limit))??;
+        let mut reply = timeout(limit, exchange).await.map_err(|_| NetError::Timeout(limit))??;
         if posts && expect == Expect::Nothing && reply.status.is_success() {
             reply.status = StatusCode::ACCEPTED;
         }
-        Ok((reply, cookies))
+        Ok(reply)
     }
 }
 

@@ -16,8 +16,9 @@ use super::rest::Route;
 use super::rest::validation::Schema;
 use crate::base::net::HttpUrl;
 
-pub use server::{Local, empty_list, size_of_entries};
-pub use widgets::{Widget, widget_listing};
+pub use server::{Local, empty_list, entries, size_of_entries};
+pub use tools::{ToolOutcome, ToolRefusal, ToolReport};
+pub use widgets::Widget;
 
 pub struct LocalTool {
     /// Its entry in `tools/list`, before what `tools` says of it and its schemes are added.

@@ -1,60 +1,72 @@
 //! Answers MCP methods, in all four revisions, without keeping any state.
 
+use crate::backends::ReplyLimits;
 use std::sync::Arc;
 
 use http::StatusCode;
 use serde_json::{Map, Value, json};
 
-use super::tools::{Runner, ToolOutcome};
+use super::tools::Runner;
 use super::{LocalTool, Widget, widgets};
 use crate::auth::policy::Permit;
 use crate::backends::credentials::CredentialProvider;
 use crate::backends::handshake::{self, Offer, RpcError};
 use crate::backends::{BackendError, BackendSettings, Reply};
-use crate::base::budget::{Allowance, Held, Stage};
+use crate::base::budget::{Held, Stage};
 use crate::base::net::Client;
-use crate::protocol::mcp::{Call, List, Message, Method, Target, mirrors, rpc};
+use crate::protocol::mcp::{Call, List, Message, Method, Target, rpc};
 
-pub struct Local<'a> {
-    pub endpoint: &'a BackendSettings,
-    pub presenter: &'a CredentialProvider,
-    pub client: &'a Client,
-    pub max_response_size: usize,
-    pub allowance: &'a Allowance,
+/// Doorward as the backend of one call.
+pub struct Local {
+    /// For each message, the tool that it calls.
+    tools: Vec<Option<Arc<LocalTool>>>,
+    /// `None` if the call is for tools alone, so that a slow one keeps no old config alive.
+    endpoint: Option<Arc<BackendSettings>>,
+    /// In front of an upstream, which revisions there are is the upstream's to say.
+    checks_revision: bool,
+    pub credentials: Arc<CredentialProvider>,
+    client: Client,
 }
 
-pub struct Served {
-    pub reply: Reply,
-    /// What went wrong behind a tool error that hides it from the client.
-    pub fault: Option<String>,
-}
-
-impl Local<'_> {
-    /// Whether `message` is Doorward's to answer, and not the upstream's.
-    pub fn owns(&self, message: &Message) -> bool {
-        let own = |target| self.tool(target).is_some() || self.widget(target).is_some();
-        self.endpoint.upstream.is_none() || message.method != Method::Listen && message.targets.iter().any(own)
+impl Local {
+    pub fn for_call(
+        endpoint: &Arc<BackendSettings>,
+        credentials: &Arc<CredentialProvider>,
+        client: &Client,
+        call: &Call,
+    ) -> Self {
+        let tool = |message: &Message| match message.targets.first()? {
+            Target::Tool(name) => endpoint.tools.get(name)?.local.clone(),
+            _ => None,
+        };
+        let tools: Vec<_> = call.messages().iter().map(tool).collect();
+        Self {
+            checks_revision: !endpoint.auth.rules.is_relay(),
+            endpoint: tools.iter().any(Option::is_none).then(|| endpoint.clone()),
+            tools,
+            credentials: credentials.clone(),
+            client: client.clone(),
+        }
     }
 
-    pub async fn serve(&self, permit: &Permit) -> Result<Served, BackendError> {
+    pub async fn serve(&self, permit: &Permit, limits: &ReplyLimits) -> Result<Reply, BackendError> {
         let call = permit.call();
-        let (mut status, mut answers, mut fault) = (StatusCode::OK, Vec::new(), None);
-        let (mut size, limit) = (0, self.max_response_size);
-        let allowance = self.allowance;
+        let (mut status, mut answers, mut reports) = (StatusCode::OK, Vec::new(), Vec::new());
+        let (mut size, limit) = (0, limits.limit);
+        let allowance = &limits.allowance;
         // Before any tool runs, so that the client can still be told to try again.
-        let mut charge =
-            allowance.charge(self.size_of_widgets(call), Stage::Request).await.or(Err(BackendError::Crowded))?;
+        let mut charge = allowance
+            .charge(self.size_of_widgets(call).min(limit), Stage::Request)
+            .await
+            .or(Err(BackendError::Crowded))?;
         let runner =
-            Runner { presenter: self.presenter, client: self.client, max_response_size: limit, permit, allowance };
-        for (message, id) in call.messages().iter().filter_map(|message| Some((message, message.id.as_deref()?))) {
-            let tool = message.targets.first().and_then(|target| self.tool(target));
-            let checked = self.check_revision(call, message).and_then(|()| check_mirrors(call, message, tool));
-            let answer = match (checked, tool) {
+            Runner { presenter: &self.credentials, client: &self.client, max_response_size: limit, permit, allowance };
+        for (index, (message, tool)) in call.messages().iter().zip(&self.tools).enumerate() {
+            let Some(id) = &message.id else { continue };
+            let answer = match (self.check_revision(call, message), tool) {
                 (Ok(()), Some(tool)) => {
                     let answer = runner.call(tool, message, id).await?;
-                    if let ToolOutcome::Failed(cause) = answer.report.outcome {
-                        fault = Some(cause);
-                    }
+                    reports.push((index, answer.report));
                     charge.absorb(answer.charge);
                     Ok(answer.text)
                 }
@@ -73,18 +85,18 @@ impl Local<'_> {
             answers.push(answer);
         }
         let text = match answers.len() {
-            0 => return Ok(Served { reply: Reply::empty(StatusCode::ACCEPTED), fault }),
+            0 => return Ok(Reply::empty(StatusCode::ACCEPTED)),
             _ if call.is_batch() => batch(answers),
             _ => answers.swap_remove(0),
         };
-        Ok(Served { reply: Reply::json(status, Held::under(text, charge).await?.into_bytes()), fault })
+        Ok(Reply { reports, ..Reply::json(status, Held::under(text, charge).await?.into_bytes()) })
     }
 
-    /// About what the widgets that `call` reads take as JSON, as far as a reply can hold them.
+    /// About what the widgets that `call` reads take as JSON.
     fn size_of_widgets(&self, call: &Call) -> usize {
         let reads = call.messages().iter().filter(|message| message.method == Method::ReadResource);
         let html: usize = reads.filter_map(|it| self.widget(it.targets.first()?)).map(|it| it.html.len()).sum();
-        self.max_response_size.min(html + html / 8)
+        html + html / 8
     }
 
     /// Lists and capabilities start empty. They are filled on the way out, as an upstream's are.
@@ -94,8 +106,9 @@ impl Local<'_> {
         let name = target.map_or("", Target::name);
         let stateless = call.is_stateless();
         let unknown = |code, kind: &str| Err(RpcError::new(StatusCode::OK, code, &format!("Unknown {kind}: {name}")));
-        let title = self.endpoint.auth.display_name.as_deref();
-        if let Some(result) = Offer::new(&handshake::REVISIONS, "{}", None, title).answer(call, message) {
+        let title = self.endpoint.as_ref().and_then(|endpoint| endpoint.auth.display_name.as_deref());
+        let instructions = self.endpoint.as_ref().and_then(|endpoint| endpoint.instructions.as_deref());
+        if let Some(result) = Offer::new(&handshake::REVISIONS, "{}", instructions, title).answer(call, message) {
             return Ok(result);
         }
         let result = match (message.method, widget) {
@@ -120,21 +133,26 @@ impl Local<'_> {
     }
 
     fn check_revision(&self, call: &Call, message: &Message) -> Result<(), RpcError> {
-        // In front of an upstream, which revisions there are is the upstream's to say.
-        if self.endpoint.upstream.is_none() {
+        if self.checks_revision {
             handshake::check_revision(call, &handshake::REVISIONS)?;
         }
         if call.is_stateless() { handshake::check_stateless(call, message) } else { Ok(()) }
     }
 
-    fn tool(&self, target: &Target) -> Option<&Arc<LocalTool>> {
-        let Target::Tool(name) = target else { return None };
-        self.endpoint.tools.get(name)?.local.as_ref()
-    }
-
     fn widget(&self, target: &Target) -> Option<&Widget> {
         let Target::Resource(uri) = target else { return None };
-        self.endpoint.widgets.iter().find(|widget| widget.at.is_at(uri.as_sent()))
+        self.endpoint.as_ref()?.widgets.iter().find(|widget| widget.at.is_at(uri.as_sent()))
+    }
+}
+
+/// What Doorward adds to the endpoint's `list`.
+pub fn entries(endpoint: &BackendSettings, list: List) -> Vec<String> {
+    match list {
+        List::Tools => {
+            endpoint.tools.values().flat_map(|tool| &tool.local).map(|tool| tool.listing.to_string()).collect()
+        }
+        List::Resources => endpoint.widgets.iter().map(|widget| widgets::widget_listing(widget).to_string()).collect(),
+        List::Templates | List::Prompts => Vec::new(),
     }
 }
 
@@ -161,16 +179,4 @@ fn batch(answers: Vec<String>) -> String {
         text.push_str(&answer);
     }
     text + "]"
-}
-
-fn check_mirrors(call: &Call, message: &Message, tool: Option<&Arc<LocalTool>>) -> Result<(), RpcError> {
-    let Some(tool) = tool.filter(|_| call.is_stateless()) else { return Ok(()) };
-    let params = call.params(message);
-    let arguments = params.object("arguments").unwrap_or_default();
-    let Some(name) = mirrors::mismatch(&tool.listing["inputSchema"], &arguments, call.headers()) else { return Ok(()) };
-    Err(RpcError::new(
-        StatusCode::BAD_REQUEST,
-        rpc::HEADER_MISMATCH,
-        &format!("The {name} header must match its argument"),
-    ))
 }

@@ -5,6 +5,8 @@ mod events;
 
 use std::borrow::Cow;
 
+use super::local::ToolReport;
+use super::{Cookies, ServerEntries};
 pub use body::{ReplyBody, ReplyLimits};
 pub use events::{Awaited, EventReader};
 use http::response::Parts;
@@ -30,6 +32,12 @@ pub struct Reply {
     pub content: Content,
     /// What went wrong behind it, which the client is not told.
     pub failure: Option<ReplyFailure>,
+    /// The sticky cookies that it sets.
+    pub cookies: Cookies,
+    /// How each of Doorward's own tools went, by the index of its message.
+    pub reports: Vec<(usize, ToolReport)>,
+    /// For a list of several servers.
+    pub entries: Vec<ServerEntries>,
 }
 
 /// Bytes carry their charge with them, as `Held::into_bytes` makes them.
@@ -60,7 +68,8 @@ pub enum Expect {
 
 impl Reply {
     pub fn new(status: StatusCode, content: Content) -> Self {
-        Self { status, headers: HeaderMap::new(), content, failure: None }
+        let (headers, cookies, reports, entries) = Default::default();
+        Self { status, headers, content, failure: None, cookies, reports, entries }
     }
 
     pub fn json(status: StatusCode, text: impl Into<Bytes>) -> Self {
@@ -93,7 +102,7 @@ impl Reply {
             // Whatever it called itself, a browser must not render it on the gateway's origin.
             headers.insert(CONTENT_TYPE, HeaderValue::from_static("text/plain; charset=utf-8"));
         }
-        Ok(Self { status: head.status, headers, content, failure: None })
+        Ok(Self { headers, ..Self::new(head.status, content) })
     }
 }
 

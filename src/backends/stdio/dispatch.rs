@@ -37,6 +37,8 @@ enum Action {
     },
     AnswerEmpty,
     Refuse(i32, &'static str),
+    /// It names a task that is not the caller's.
+    RefuseTask,
 }
 
 impl Dispatch<'_> {
@@ -164,6 +166,11 @@ impl Dispatch<'_> {
                 Ok(Action::Send { subscribes }) => exchange.send(message.method, copy, subscribes).map(|()| None),
                 Ok(Action::AnswerEmpty) => Ok(Some(response(rpc::result(id, "{}"), None))),
                 Ok(Action::Refuse(code, why)) => Ok(Some(response(rpc::error(Some(id), code, why), Some(code)))),
+                Ok(Action::RefuseTask) if !self.call.is_batch() => Err(BackendError::ForeignTask),
+                Ok(Action::RefuseTask) => Ok(Some(response(
+                    rpc::error(Some(id), rpc::INVALID_PARAMS, "Task not found"),
+                    Some(rpc::INVALID_PARAMS),
+                ))),
                 Err(_) => Err(BackendError::Crowded),
             };
             match outcome {
@@ -190,7 +197,7 @@ impl Dispatch<'_> {
             (Method::Task, _) if is_shared && message.method_name() == "tasks/list" => {
                 Action::Refuse(rpc::METHOD_NOT_FOUND, "A shared process's tasks are not listed")
             }
-            _ if is_shared && names_foreign_task() => Action::Refuse(rpc::INVALID_PARAMS, "Task not found"),
+            _ if is_shared && names_foreign_task() => Action::RefuseTask,
             (Method::Listen, Era::Handshake) => Action::Refuse(rpc::METHOD_NOT_FOUND, "Method not found"),
             (Method::SetLogLevel, Era::Handshake) => match LogLevel::parse(&subject) {
                 None => Action::Refuse(rpc::INVALID_PARAMS, "Invalid log level"),

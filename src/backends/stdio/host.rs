@@ -3,25 +3,25 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use bytes::Bytes;
 use http::StatusCode;
 use moka::policy::EvictionPolicy;
 use moka::sync::Cache;
-use serde_json::Value;
-use tokio::sync::watch;
 use tokio::time::timeout;
 
+use super::Program;
 use super::Sharing;
 use super::dispatch::Dispatch;
-use super::listing::{Listing, Reread};
 use super::os::start_reaping;
 use super::process::{ChildSpec, Owner, Pool, Settings};
 use super::routing::{Client, SessionId};
 use crate::auth::policy::Permit;
+use crate::backends::Upstream;
+use crate::backends::backend::Readiness;
+use crate::backends::catalog::Notices;
 use crate::backends::handshake::{self, Era, RpcError};
 use crate::backends::{BackendError, BackendSettings, Context, Reply};
 use crate::base::budget::{Account, Allowance};
-use crate::protocol::mcp::{Call, Method, rpc};
+use crate::protocol::mcp::Method;
 
 /// How many sessions are remembered as ended. One that is forgotten can go on, for its own user.
 const ENDED_SESSIONS: u64 = 4096;
@@ -32,7 +32,7 @@ const STDERR_TIMEOUT: Duration = Duration::from_secs(2);
 pub struct Host {
     settings: Arc<Settings>,
     pool: Arc<Pool>,
-    listing: Arc<Listing>,
+
     ended: Cache<SessionId, ()>,
     closer: Arc<PoolCloser>,
 }
@@ -50,13 +50,18 @@ pub struct Request<'a> {
 }
 
 impl Host {
-    /// `None` unless the endpoint's upstream is a program. It shares the pool of `earlier`, and changes
+    /// It shares the pool of `earlier`, and changes
     /// nothing there until [`Self::activate`]. No process starts yet.
-    pub fn start(context: &Context, endpoint: &Arc<BackendSettings>, earlier: Option<&Arc<Self>>) -> Option<Arc<Self>> {
+    pub fn start(
+        context: &Context,
+        endpoint: &BackendSettings,
+        upstream: &Upstream,
+        program: &Arc<Program>,
+        earlier: Option<&Arc<Self>>,
+    ) -> Arc<Self> {
         let earlier = earlier.filter(|earlier| earlier.settings.endpoint == endpoint.endpoint);
-        let settings = Arc::new(Settings::new(context, endpoint, earlier.map(|earlier| &*earlier.settings))?);
-        let listing = earlier.filter(|earlier| earlier.settings.generation == settings.generation);
-        let listing = listing.map_or_else(|| Arc::new(Listing::new(&settings)), |earlier| earlier.listing.clone());
+        let settings =
+            Arc::new(Settings::new(context, endpoint, upstream, program, earlier.map(|earlier| &*earlier.settings)));
         start_reaping();
         let (closer, ended) = match earlier {
             Some(earlier) => (earlier.closer.clone(), earlier.ended.clone()),
@@ -66,7 +71,7 @@ impl Host {
                 (Arc::new(PoolCloser(Pool::start(settings.clone(), &context.budget))), ended.build())
             }
         };
-        Some(Arc::new(Self { settings, pool: closer.0.clone(), listing, ended, closer }))
+        Arc::new(Self { settings, pool: closer.0.clone(), ended, closer })
     }
 
     /// Call it when its config has gone live. Processes that were made in another way then end after their calls.
@@ -89,20 +94,29 @@ impl Host {
             Some(_) => return Ok(RpcError::new(StatusCode::NOT_FOUND, -32001, "Session not found").reply(call.id())),
             None => None,
         };
-        if let Err(refusal) = self.check_headers(call, era, allowance).await {
+        if era == Era::Handshake
+            && let Err(refusal) = handshake::check_revision(call, &handshake::HANDSHAKE_REVISIONS)
+        {
             return Ok(refusal.reply(call.id()));
         }
         let sharing = self.settings.program.recipe.sharing;
         let identity = permit.acting().filter(|_| sharing == Sharing::PerUser);
         let owner = match (sharing, identity) {
+            _ if permit.is_gateway() => self.own_owner(),
             (Sharing::Shared, _) => Owner::Shared,
             (Sharing::PerUser, Some(identity)) => Owner::User(identity.user),
             (Sharing::PerUser, None) => Owner::Anonymous,
         };
         let account = permit.caller().identity().map_or(Account::Anonymous, |identity| Account::User(identity.user));
+        let account = if permit.is_gateway() { Owner::Gateway.account(&self.settings.endpoint) } else { account };
         let credential = credential.filter(|_| identity.is_some());
-        let spec =
-            ChildSpec { caller: Some(account), identity, credential, ..ChildSpec::new(&self.settings, owner, era) };
+        let spec = ChildSpec {
+            caller: Some(account),
+            identity,
+            credential,
+            is_use: !permit.is_gateway(),
+            ..ChildSpec::new(&self.settings, owner, era)
+        };
         let spec = session.map_or(spec, |session| spec.for_session(session));
         let dispatch = Dispatch { pool: &self.pool, call, spec, client: Client { account, session }, allowance };
         match (call.method(), session) {
@@ -118,40 +132,31 @@ impl Host {
         }
     }
 
-    /// Doorward's own request, to a process that is no user's. It gives the whole JSON-RPC answer, or
-    /// `None` if the program does not speak `era`.
-    pub async fn ask(&self, era: Era, method: Method, params: Value) -> Result<Option<Bytes>, BackendError> {
-        self.listing.ask(&self.pool, &self.settings, era, method, params).await
+    /// What it would take for Doorward to ask the program again in `eras`.
+    pub fn readiness(&self, eras: &[Era]) -> Readiness {
+        let running = self.pool.running(self.own_owner());
+        match eras.iter().filter(|era| !running.iter().any(|child| child.speaks(**era) && child.serves())).count() {
+            0 => Readiness::Ready,
+            // One place is left for the caller who needs the list.
+            gone if gone < self.pool.free_places() => Readiness::NeedsStart,
+            _ => Readiness::NoRoom,
+        }
     }
 
-    pub fn reread(&self) -> Reread {
-        self.listing.reread(&self.pool)
+    /// Whose process Doorward's own requests go to.
+    fn own_owner(&self) -> Owner {
+        if self.settings.program.recipe.sharing == Sharing::Shared { Owner::Shared } else { Owner::Gateway }
     }
 
-    /// The revision that [`Self::ask`] speaks in `era`, while its process runs.
-    pub fn revision(&self, era: Era) -> Option<String> {
-        self.listing.revision(&self.pool, era)
-    }
-
-    /// Told whenever any of its processes says that its tools have changed.
-    pub fn changes_of_tools(&self) -> watch::Receiver<()> {
-        self.pool.tools_changed.subscribe()
+    /// Those in which its processes say that their tools have changed, whether or not a client hears them.
+    pub fn notices(&self) -> &Arc<Notices> {
+        &self.pool.notices
     }
 
     /// How the process that has just failed ended, with its last lines on stderr. It completes "it ...".
     pub async fn last_failure(&self) -> Option<String> {
         let mut failures = self.pool.last_failure.subscribe();
         timeout(STDERR_TIMEOUT, failures.wait_for(Option::is_some)).await.ok()?.ok()?.clone()
-    }
-
-    /// What an HTTP server must check, and a process cannot.
-    async fn check_headers(&self, call: &Call, era: Era, allowance: &Allowance) -> Result<(), RpcError> {
-        if era == Era::Handshake {
-            return handshake::check_revision(call, &handshake::HANDSHAKE_REVISIONS);
-        }
-        let Some(name) = self.listing.contradicted_header(call, allowance).await else { return Ok(()) };
-        let why = format!("The {name} header must match its argument");
-        Err(RpcError::new(StatusCode::BAD_REQUEST, rpc::HEADER_MISMATCH, &why))
     }
 }
 

@@ -7,7 +7,7 @@
 
 mod dispatch;
 mod host;
-mod listing;
+
 mod os;
 mod process;
 mod reply;
@@ -17,7 +17,7 @@ pub mod wire;
 use std::time::Duration;
 
 pub use host::{Host, Request};
-pub use listing::Reread;
+
 pub use os::warden::{self, kill_all};
 pub use process::{Program, Recipe, Sharing, USER_PLACEHOLDER, end_all};
 

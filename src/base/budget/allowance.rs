@@ -183,6 +183,11 @@ impl Allowance {
         }
     }
 
+    /// Whether work on `size` bytes of a peer's may be done on the worker.
+    pub fn is_cheap(size: usize) -> bool {
+        size <= CHEAP
+    }
+
     /// Runs `job`, whose cost grows with `size` bytes of a peer's: at once if that is little, else off the worker.
     pub async fn compute<T: Send + 'static>(&self, size: usize, job: impl FnOnce() -> T + Send + 'static) -> T {
         if size <= CHEAP { job() } else { Box::pin(self.off_worker(job)).await }

@@ -1,5 +1,6 @@
 //! The demo in front of the user's own backend. It lists the tools, and calls none.
 
+use crate::auth::policy::View;
 use crate::cli::load;
 use std::collections::BTreeSet;
 use std::net::SocketAddr;
@@ -92,7 +93,7 @@ async fn list(issuer: &Issuer, resource: &Resource) -> Result<(String, Result<Ve
         session.close().await;
         tools
     };
-    let written: BTreeSet<_> = resource.policy(None).written_scopes().into_iter().map(str::to_owned).collect();
+    let written: BTreeSet<_> = resource.policy(View::UNKNOWN).written_scopes().into_iter().map(str::to_owned).collect();
     let token = issuer.token_for(&resource.url, &written);
     let listed = list_with(&token).await;
 

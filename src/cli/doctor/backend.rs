@@ -1,74 +1,63 @@
 //! What lies behind the gateway, set against the config: the upstream, APIs, handlers and Redis.
 
+use crate::auth::policy::{Cause, IdleRule, Origin, Policy, Resolved, View};
+use crate::cli::survey::Survey;
 use std::sync::Arc;
 
 use super::Doctor;
 use super::report::listed;
-use crate::auth::policy::{Cause, IdleRules, Policy, Source, ToolList};
 use crate::auth::rate;
-use crate::auth::seal::Secrets;
-use crate::backends::credentials::CredentialProvider;
-use crate::backends::{Listing, Way};
-use crate::base::budget::Budget;
 use crate::base::secret::Secret;
 use crate::gateway::{Config, Endpoint};
 
 /// An endpoint's tools, as far as they could be learned.
 pub struct Tools {
     pub names: Vec<String>,
-    pub catalog: Option<ToolList>,
-}
-
-impl Tools {
-    fn policy<'a>(&'a self, endpoint: &'a Endpoint) -> Policy<'a> {
-        Policy::new(&endpoint.auth.rules, None, self.catalog.as_ref()).without_lookups()
-    }
+    pub view: View,
 }
 
 impl Doctor<'_, '_> {
     pub(super) async fn backend(&mut self, config: &Config, endpoint: &Arc<Endpoint>) -> Tools {
         self.report.about(format_args!("endpoint {}", endpoint.name));
-        let secrets = Arc::new(Secrets::new(config.server.secrets.as_deref()));
-        let context = config.context(&secrets, &self.client, &Budget::new(config.server.max_buffered));
-        let presenter = CredentialProvider::new(&context, &endpoint.backends, None);
-        let way = Way::to(&context, &endpoint.backends, None);
-        let listing = endpoint.backends.upstream.as_ref().zip(way);
-        let listing = listing.map(|(it, way)| Listing::new(&context, it, way, &presenter));
-        let listed = match &listing {
-            Some(listing) => self.upstream(endpoint, listing).await,
-            None => Some(Vec::new()),
-        };
+        let survey = Survey::take(config, endpoint, None).await;
+        self.upstreams(endpoint, &survey).await;
         self.apis(endpoint).await;
         self.handlers(endpoint).await;
-        let rules = &endpoint.auth.rules;
-        let Some(listed) = listed else {
-            return Tools { names: rules.tools.entries().into_keys().collect(), catalog: None };
-        };
-        let names = listed.iter().filter_map(|tool| tool["name"].as_str().map(str::to_owned));
-        let mut names: Vec<_> = names.chain(rules.local_tools.iter().cloned()).collect();
-        names.sort();
-        names.dedup();
-        let tools = Tools { names, catalog: Some(ToolList::new(&listed, rules.allow_anonymous)) };
+        let (rules, view) = (&endpoint.auth.rules, survey.view());
+        let policy = Policy::new(rules, None, &view);
+        if !survey.is_complete() {
+            return Tools { names: rules.tools.entries().into_keys().collect(), view };
+        }
+
+        let names = Vec::from_iter(policy.tool_names());
         if endpoint.backends.knows_its_apis() {
-            self.idle_rules(endpoint, &tools.names);
+            match IdleRule::describe(&policy.idle_rules(&endpoint.toolsets)) {
+                Some(detail) => self.report.warn("rules", detail, IdleRule::FIX),
+                None => self.report.pass("rules", "none names a tool that does not exist"),
+            }
         }
-        self.uncovered(endpoint, &tools);
-        let widgets = self.widgets(endpoint, &listed, listing.as_ref()).await;
-        self.review(endpoint, tools.policy(endpoint), &listed, &widgets);
-        tools
+        for (key, problem) in policy.naming_problems().into_iter().filter(|_| !rules.is_locked) {
+            self.report.warn(
+                "names",
+                format_args!("{}: {}", key.join("."), problem.what),
+                problem.fix_or("see the manual's page on several servers"),
+            );
+        }
+        self.uncovered(policy, &names);
+        let mut listed = Vec::new();
+        for (_, name, mut entry) in survey.tools(&rules.servers) {
+            entry["name"] = name.into();
+            listed.push(entry);
+        }
+        let widgets = self.widgets(endpoint, &listed, (&survey, policy)).await;
+        self.review(endpoint, policy, &listed, &widgets);
+        Tools { names, view }
     }
 
-    fn idle_rules(&mut self, endpoint: &Endpoint, names: &[String]) {
-        match IdleRules::find(&endpoint.auth.rules, &endpoint.toolsets, names).describe(names) {
-            Some(detail) => self.report.warn("rules", detail, IdleRules::FIX),
-            None => self.report.pass("rules", "none names a tool that does not exist"),
-        }
-    }
-
-    fn uncovered(&mut self, endpoint: &Endpoint, tools: &Tools) {
-        let policy = tools.policy(endpoint);
-        let unreadable = |name: &&String| policy.tool(name).is_err_and(|it| it.cause == Cause::UnreadableSchemes);
-        let closed: Vec<_> = tools.names.iter().filter(unreadable).collect();
+    fn uncovered(&mut self, policy: Policy<'_>, names: &[String]) {
+        let unreadable =
+            |name: &&String| policy.tool(name).obstacle.is_some_and(|denial| denial.cause == Cause::UnreadableSchemes);
+        let closed: Vec<_> = names.iter().filter(unreadable).collect();
         if !closed.is_empty() {
             self.report.fail(
                 "schemes",
@@ -76,13 +65,13 @@ impl Doctor<'_, '_> {
                 r#"declare [{"type": "oauth2", "scopes": [...]}] in the upstream, or give each a rule"#,
             );
         }
-        let default = &endpoint.auth.rules.default;
+        let default = &policy.rules.default;
         let by_default = |name: &&String| {
-            policy
-                .tool(name)
-                .is_ok_and(|it| it.is_by_default() && it.claims.is_none_or(|it| it.source == Source::Default))
+            let Resolved { requirement, obstacle, .. } = policy.tool(name);
+            let has_own_claims = requirement.claims().is_some_and(|(_, rule)| rule.origin != Origin::Default);
+            obstacle.is_none() && requirement.is_by_default() && !has_own_claims && requirement.on_top.is_empty()
         };
-        let uncovered: Vec<_> = tools.names.iter().filter(by_default).collect();
+        let uncovered: Vec<_> = names.iter().filter(by_default).collect();
         match &default.access {
             _ if uncovered.is_empty() => self.report.pass("default", "every tool has a rule or declares its schemes"),
             Some(access) => {

@@ -75,7 +75,7 @@ pub fn run(options: &Options) -> Result<(), Error> {
         url,
         config,
         warnings: loaded.as_ref().map_or(&[], |loaded| &loaded.warnings),
-        token: options.token_file.as_deref().map(token).transpose()?,
+        token: options.token_file.as_deref().map(read_token).transpose()?,
         client_id: options.client_id.as_deref(),
         login: options.login.then(|| Login {
             port: options.port.unwrap_or(0),
@@ -132,7 +132,7 @@ fn url(text: &str) -> Result<HttpUrl, Error> {
     HttpUrl::parse(&config::with_scheme(text)).map_err(|why| Error::wrong(format!("the URL {why}")))
 }
 
-fn token(path: &Path) -> Result<SavedToken, Error> {
+pub fn read_token(path: &Path) -> Result<SavedToken, Error> {
     let text = config::read_argument(path).map_err(|error| error.to_string()).and_then(|bytes| config::decode(&bytes));
     let token = text.and_then(|text| SavedToken::read(&text).ok_or_else(|| "it is empty".to_owned()));
     token.map_err(|why| Error::wrong(format!("--token-file takes a file that holds the token, or -: {why}")))

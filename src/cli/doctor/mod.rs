@@ -21,6 +21,7 @@ mod upstream;
 mod widgets;
 mod wire;
 
+use crate::auth::policy::View;
 use std::collections::BTreeMap;
 use std::time::Duration;
 
@@ -131,7 +132,7 @@ impl Doctor<'_, '_> {
         let own_server = resource.as_ref().and_then(|resource| resource.endpoint.authorization_servers().next());
         let configured = resource.as_ref().and_then(|resource| {
             let issuer = own_server?.to_owned();
-            Some(SignIn { resource: resource.url.clone(), issuer, scopes: resource.scopes_supported(None) })
+            Some(SignIn { resource: resource.url.clone(), issuer, scopes: resource.scopes_supported(View::UNKNOWN) })
         });
         let advertised = match &front {
             Some(front) => self.metadata(&url, front).await,

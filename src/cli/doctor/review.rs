@@ -8,7 +8,7 @@ use serde_json::{Map, Value, json};
 use super::Doctor;
 use super::report::{MAX_NAMES, listed};
 use super::widgets::ServedWidget;
-use crate::auth::policy::{Cause, Policy};
+use crate::auth::policy::Policy;
 use crate::gateway::Endpoint;
 
 const HINTS: [&str; 3] = ["readOnlyHint", "destructiveHint", "openWorldHint"];
@@ -150,10 +150,8 @@ impl ServedWidget {
 
 /// A reviewer never sees a tool that nobody may call.
 fn is_hidden(policy: Policy<'_>, name: &str) -> bool {
-    match policy.tool(name) {
-        Ok(requirement) => requirement.access.value.is_empty(),
-        Err(denial) => denial.cause == Cause::UnreadableSchemes,
-    }
+    let tool = policy.tool(name);
+    tool.requirement.access.denies() || tool.obstacle.is_some()
 }
 
 fn under(endpoint: &Endpoint, table: &str, lines: impl Iterator<Item = String>) -> Vec<String> {

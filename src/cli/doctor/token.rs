@@ -29,7 +29,7 @@ use crate::config::{self, Source};
 use crate::gateway::Config;
 use crate::protocol::jose::Jws;
 use crate::protocol::mcp::json::quote;
-use crate::protocol::mcp::{self, Message, Method};
+use crate::protocol::mcp::{Message, Method};
 
 type Verdict = Result<Arc<Identity>, TokenError>;
 
@@ -203,15 +203,15 @@ impl Doctor<'_, '_> {
 
     /// False if the endpoint as a whole refuses it.
     fn rights(&mut self, identity: &Identity, resource: &Resource, tools: &Tools) -> bool {
-        let policy = resource.policy(tools.catalog.as_ref()).without_lookups();
+        let policy = resource.policy(&tools.view);
         let kind = identity.provider.kind;
-        if let Err(denial) = policy.judge(Some(identity), &[Message::bare(Method::Initialize)]) {
+        if let Err(denial) = policy.judge(Some(identity), &[Message::bare(Method::Initialize)], &[]) {
             self.report.fail("rights", format_args!("the endpoint refuses it: {denial}"), remedy(&denial.cause, kind));
             return false;
         }
         let (mut open, mut closed) = (Vec::new(), BTreeMap::<_, (_, Vec<_>)>::new());
         for name in &tools.names {
-            match policy.judge_target(Some(identity), &mcp::Target::Tool(name.clone())) {
+            match policy.judge_object(Some(identity), &policy.tool(name)) {
                 Ok(Standing::AsCaller) => open.push(name.clone()),
                 Ok(Standing::AsAnonymous) => open.push(format!("{name} (as anonymous)")),
                 Err(denial) if denial.cause == Cause::OutsideToolset => {}

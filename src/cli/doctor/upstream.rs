@@ -1,51 +1,93 @@
 //! Whether the upstream lists its tools to Doorward, and why not.
 
-use serde_json::Value;
-
 use super::Doctor;
-use crate::backends::stdio::Host;
-use crate::backends::{BackendError, Listing, Remote, Upstream, Way};
+use super::report::listed;
+use crate::auth::policy::ServerRules;
+use crate::backends::catalog::{self, Edition};
+use crate::backends::handshake::Era;
+use crate::backends::{BackendError, Remote, Upstream, UpstreamServer};
+use crate::cli::survey::Survey;
 use crate::gateway::Endpoint;
-use crate::protocol::mcp::List;
-
 impl Doctor<'_, '_> {
-    pub(super) async fn upstream(&mut self, endpoint: &Endpoint, listing: &Listing) -> Option<Vec<Value>> {
-        let upstream = endpoint.backends.upstream.as_ref()?;
-        // The doctor has no user's token. The gateway needs none either, unless it lists.
-        let exchange =
-            endpoint.backends.credentials.token_exchange.as_ref().filter(|_| !endpoint.auth.rules.declared_schemes);
-        match listing.read(List::Tools).await {
-            Ok((revision, tools)) => {
-                self.report
-                    .pass("upstream", format_args!("{upstream} speaks {revision} and lists {} tools", tools.len()));
-                return Some(tools);
+    pub(super) async fn upstreams(&mut self, endpoint: &Endpoint, survey: &Survey) {
+        let rules = &endpoint.auth.rules;
+        for ((server, read), server_rules) in survey.servers.iter().zip(&rules.servers) {
+            let name = if rules.is_relay() { String::new() } else { format!("{}: ", server.settings.name) };
+            match read {
+                Ok(edition) => self.listed(&name, &server.settings, server_rules, edition),
+                Err(failure) => self.unlisted(&name, server, server_rules.declared_schemes, failure).await,
             }
-            Err(BackendError::Unauthorized(_)) if exchange.is_some() => {
-                self.report.skip("upstream", format_args!("{upstream} answers, but lists only for an exchanged token"));
-            }
-            Err(failure)
-                if failure.is_of_program()
-                    && let Some(name) = exchange.and_then(|it| it.env.as_ref()) =>
-            {
-                let detail =
-                    format_args!("{upstream} starts and gives up, perhaps for want of a user's token in {name}");
-                self.report.skip("upstream", detail);
-            }
-            Err(failure) if !endpoint.backends.forwarding.is_empty() && is_about_the_request(&failure) => {
-                let fix =
-                    "if it needs a forwarded header or parameter, calls that bring one still work; else see its log";
-                self.report.warn("upstream", format_args!("{upstream} lists nothing without a client: {failure}"), fix);
-            }
-            Err(failure) => match &listing.way {
-                Way::Http(remote) => self.unlisted_server(remote, &failure).await,
-                Way::Stdio(host) => self.unlisted_program(upstream, host, &failure).await,
-            },
         }
-        None
+        let speaking = |era, speaks: bool| {
+            let editions =
+                survey.servers.iter().filter_map(|(server, read)| Some((&server.settings.name, read.as_ref().ok()?)));
+            editions
+                .filter(|(_, edition)| edition.info(era).is_some() == speaks)
+                .map(|(name, _)| name)
+                .collect::<Vec<_>>()
+        };
+        let (stateless_only, handshake_only) = (speaking(Era::Handshake, false), speaking(Era::Stateless, false));
+        if !stateless_only.is_empty() && !handshake_only.is_empty() {
+            let detail = format!(
+                "no client reaches {}, which lacks the handshake, since {} lacks 2026-07-28",
+                listed(stateless_only),
+                listed(handshake_only)
+            );
+            self.report.fail("revisions", detail, "give one of them an endpoint of its own: eras are not translated");
+        }
     }
 
-    async fn unlisted_program(&mut self, upstream: &Upstream, host: &Host, failure: &BackendError) {
-        let detail = match host.last_failure().await {
+    /// `name` is the server's, where there are several.
+    fn listed(&mut self, name: &str, upstream: &Upstream, rules: &ServerRules, edition: &Edition) {
+        let revision = edition.eras.iter().map(|(_, info)| &info.revision).max().cloned().unwrap_or_default();
+        self.report.pass(
+            "upstream",
+            format_args!("{name}{upstream} speaks {revision} and lists {} tools", edition.listing.tools().len()),
+        );
+        let drift = catalog::drift(rules, edition);
+        if !drift.is_empty() {
+            self.report.warn(
+                "lock",
+                format_args!("since the lock, {}", listed(drift)),
+                "run `doorward lock`, and review the change",
+            );
+        }
+    }
+
+    async fn unlisted(&mut self, name: &str, server: &UpstreamServer, must_list: bool, failure: &BackendError) {
+        // The doctor has no user's token. The gateway needs none either, unless it lists.
+        let upstream = &server.settings;
+        let exchange = upstream.credentials.token_exchange.as_ref().filter(|_| !must_list);
+        match (failure, upstream.remote()) {
+            (BackendError::Unauthorized(_), _) if exchange.is_some() => {
+                self.report
+                    .skip("upstream", format_args!("{name}{upstream} answers, but lists only for an exchanged token"));
+            }
+            _ if failure.is_of_program()
+                && let Some(variable) = exchange.and_then(|exchange| exchange.env.as_ref()) =>
+            {
+                let detail = format_args!(
+                    "{name}{upstream} starts and gives up, perhaps for want of a user's token in {variable}"
+                );
+                self.report.skip("upstream", detail);
+            }
+            _ if !upstream.forwarding.is_empty() && is_about_the_request(failure) => {
+                let fix =
+                    "if it needs a forwarded header or parameter, calls that bring one still work; else see its log";
+                self.report.warn(
+                    "upstream",
+                    format_args!("{name}{upstream} lists nothing without a client: {failure}"),
+                    fix,
+                );
+            }
+            (_, Some(remote)) => self.unlisted_server(name, remote, failure).await,
+            (_, None) => self.unlisted_program(name, server, failure).await,
+        }
+    }
+
+    async fn unlisted_program(&mut self, name: &str, server: &UpstreamServer, failure: &BackendError) {
+        let upstream = format!("{name}{}", server.settings);
+        let detail = match server.last_failure().await {
             Some(account) => format!("{upstream} {account}"),
             None => format!("{upstream}: {failure}"),
         };
@@ -54,7 +96,7 @@ impl Doctor<'_, '_> {
         self.report.fail("upstream", detail, fix);
     }
 
-    async fn unlisted_server(&mut self, remote: &Remote, failure: &BackendError) {
+    async fn unlisted_server(&mut self, name: &str, remote: &Remote, failure: &BackendError) {
         let Remote { url, headers, .. } = remote;
         let answer = match failure {
             BackendError::Status(status) if status.is_client_error() => Some(format!("it answered {status}")),
@@ -64,14 +106,14 @@ impl Doctor<'_, '_> {
         if let Some(answer) = answer
             && let Some(finding) = self.find_transport(url, headers).await
         {
-            return self.report.fail("upstream", format_args!("{url}: {answer}; {}", finding.found), finding.fix);
+            return self.report.fail("upstream", format_args!("{name}{url}: {answer}; {}", finding.found), finding.fix);
         }
         let fix = match failure {
             BackendError::Net(_) => "start the MCP server, or correct upstream.url; run this where the gateway runs",
             BackendError::Unauthorized(_) | BackendError::Misdirected => "set what it expects in upstream.headers",
             _ => "set upstream.url to its Streamable HTTP endpoint, which is often /mcp and never /sse",
         };
-        self.report.fail("upstream", format_args!("{url}: {failure}"), fix);
+        self.report.fail("upstream", format_args!("{name}{url}: {failure}"), fix);
     }
 }
 

@@ -6,9 +6,14 @@ use serde_json::Value;
 
 use super::Doctor;
 use super::report::listed;
-use crate::backends::Listing;
+use crate::auth::policy::{BackendId, Policy};
+use crate::backends::catalog::within;
+use crate::backends::{BackendError, McpClient};
+use crate::cli::survey::Survey;
 use crate::gateway::Endpoint;
 use crate::protocol::mcp;
+use crate::protocol::mcp::Target;
+use crate::protocol::mcp::uri::ResourceUri;
 
 pub struct ServedWidget {
     pub uri: String,
@@ -23,7 +28,7 @@ impl Doctor<'_, '_> {
         &mut self,
         endpoint: &Endpoint,
         upstream_tools: &[Value],
-        listing: Option<&Listing>,
+        (survey, policy): (&Survey, Policy<'_>),
     ) -> Vec<ServedWidget> {
         let own = &endpoint.backends.widgets;
         let mut served: Vec<_> = (own.iter())
@@ -36,11 +41,7 @@ impl Doctor<'_, '_> {
         let is_foreign = |uri: &&str| !own.iter().any(|widget| widget.at.is_at(uri));
         let foreign: Vec<_> = named.keys().map(String::as_str).filter(is_foreign).collect();
         // A server need not list its widgets, so each is read.
-        let read = match listing.filter(|_| !foreign.is_empty()) {
-            Some(listing) => listing.resource_metas(&foreign).await,
-            None => Ok(vec![None; foreign.len()]),
-        };
-        let metas = match read {
+        let metas = match read_metas(survey, policy, &foreign).await {
             Ok(metas) => metas,
             Err(failure) => {
                 self.report.skip("widgets", format_args!("they cannot be read: {failure}"));
@@ -74,4 +75,33 @@ fn named_widgets<'a>(endpoint: &'a Endpoint, upstream_tools: &'a [Value]) -> BTr
     let attached = endpoint.backends.tools.iter().map(|(name, tool)| (name.as_str(), Value::Object(tool.meta.clone())));
     metas.extend(attached.filter(|(_, meta)| mcp::widget_uris(meta).next().is_some()));
     metas.iter().flat_map(|(tool, meta)| mcp::widget_uris(meta).map(|uri| (uri.to_owned(), *tool))).collect()
+}
+
+/// The `_meta` of each of the resources `uris`, or `None` for one that its server does not serve.
+async fn read_metas(survey: &Survey, policy: Policy<'_>, uris: &[&str]) -> Result<Vec<Option<Value>>, BackendError> {
+    const MAX_WIDGET: usize = 32 << 20;
+    let owner = |uri: &str| policy.target(&Target::Resource(ResourceUri::parse(uri).ok()?)).backend;
+    let mut metas = vec![None; uris.len()];
+    for (index, (server, read)) in survey.servers.iter().enumerate() {
+        let own: Vec<_> =
+            uris.iter().zip(&mut metas).filter(|(uri, _)| owner(uri) == Some(BackendId::Upstream(index))).collect();
+        let Some((era, _)) = read.iter().flat_map(|edition| &edition.eras).next().filter(|_| !own.is_empty()) else {
+            continue;
+        };
+        let mut client = McpClient::new(server, None, MAX_WIDGET)?;
+        let read = within(server.settings.list_timeout(), async {
+            client.open(*era).await?;
+            for (uri, meta) in own {
+                match client.request("resources/read", serde_json::json!({ "uri": uri })).await {
+                    Err(BackendError::Refused { .. }) => {}
+                    read => *meta = Some(read?["contents"][0]["_meta"].clone()),
+                }
+            }
+            Ok(())
+        })
+        .await;
+        client.close().await;
+        read?;
+    }
+    Ok(metas)
 }

@@ -33,6 +33,12 @@ pub struct Endpoint {
     /// Replaces the providers' audiences here.
     pub audiences: Option<Vec<String>>,
     pub upstream: Option<Upstream>,
+    /// Several MCP servers behind this one URL, by a name of your choice. In place of upstream.
+    pub upstreams: BTreeMap<String, Upstream>,
+    /// The file in which `doorward lock` pins the tools.
+    pub lock: Option<PathBuf>,
+    /// Tells the model how to use the tools.
+    pub instructions: Option<String>,
     /// REST APIs whose operations become tools, by a name of your choice.
     pub apis: BTreeMap<String, Api>,
     /// Claims to pass on, each with its header: { org_id = "X-Auth-Org" }.
@@ -58,7 +64,7 @@ pub struct Endpoint {
     pub hide_forbidden: bool,
     /// The rule for what no other rule names. Default: any valid token.
     pub default: Option<DefaultRule>,
-    /// By name or "prefix*".
+    /// By name, "prefix*", route ("DELETE /items/{id}", "POST *") or tag ("tag:admin").
     pub tools: BTreeMap<String, Tool>,
     /// By URI or "prefix*".
     pub resources: BTreeMap<String, Rule>,
@@ -116,7 +122,62 @@ pub struct Upstream {
     /// How long the last good list goes on while it cannot be read.
     #[serde(default)]
     pub list_max_stale: Seconds<3600>,
+    /// Its own names of tools, each with the public one, which gets no prefix: { search = "find_page" }.
+    #[serde(default)]
+    pub rename: BTreeMap<String, String>,
+    /// Under upstreams: put before the names of its tools and prompts.
+    #[serde(default)]
+    pub prefix: String,
+    /// Under upstreams: the tools to offer, by its own names or "prefix*". Default: all.
+    pub include: Option<Vec<String>>,
+    /// Under upstreams: the starts of the resource URIs that are this server's.
+    #[serde(default)]
+    pub uri_prefixes: Vec<String>,
+    /// Under upstreams: required on top of every rule, for all that it offers.
+    #[serde(default)]
+    pub scopes: Vec<String>,
+    /// Under upstreams: required on top of every rule, for all that it offers.
+    #[serde(default)]
+    pub claims: Claims,
+    /// Under upstreams: claims to pass on, each with its header: { org_id = "X-Auth-Org" }.
+    #[serde(default)]
+    pub forward_claims: BTreeMap<String, String>,
+    /// Under upstreams: headers of the client to pass on, such as "X-Tenant". The client chooses their values.
+    #[serde(default)]
+    pub forward_headers: Vec<String>,
+    /// Under upstreams: query parameters of the client to pass on. The client chooses their values.
+    #[serde(default)]
+    pub forward_query: Vec<String>,
+    pub assertion: Option<Assertion>,
+    pub token_exchange: Option<TokenExchange>,
 }
+
+/// The keys that say what a backend is told of its caller. An endpoint has them, and each entry of `upstreams`.
+pub struct CallerKeys {
+    pub forward_claims: BTreeMap<String, String>,
+    pub forward_headers: Vec<String>,
+    pub forward_query: Vec<String>,
+    pub assertion: Option<Assertion>,
+    pub token_exchange: Option<TokenExchange>,
+}
+
+macro_rules! with_caller_keys {
+    ($($name:ident),*) => {$(
+        impl $name {
+            pub fn take_caller_keys(&mut self) -> CallerKeys {
+                CallerKeys {
+                    forward_claims: std::mem::take(&mut self.forward_claims),
+                    forward_headers: std::mem::take(&mut self.forward_headers),
+                    forward_query: std::mem::take(&mut self.forward_query),
+                    assertion: self.assertion.take(),
+                    token_exchange: self.token_exchange.take(),
+                }
+            }
+        }
+    )*};
+}
+
+with_caller_keys!(Endpoint, Upstream);
 
 /// A REST API, described by an OpenAPI 3.0 or 3.1 document.
 #[derive(Deserialize, JsonSchema)]
@@ -140,6 +201,12 @@ pub struct Api {
     /// Enforces the OAuth scopes that the document names.
     #[serde(default)]
     pub declared_schemes: Switch<true>,
+    /// Required on top of every rule, for all its tools.
+    #[serde(default)]
+    pub scopes: Vec<String>,
+    /// Required on top of every rule, for all its tools.
+    #[serde(default)]
+    pub claims: Claims,
 }
 
 /// A signed JWT about the caller, for the upstream and handlers.
@@ -214,6 +281,10 @@ macro_rules! with_rule {
             pub claims: Option<Claims>,
             /// Per caller.
             pub rate_limit: Option<Rate>,
+            /// Lets it match nothing, as for a tool that only some users have.
+            pub optional: bool,
+            /// Shown to a caller whom it refuses, such as whom to ask.
+            pub message: Option<String>,
             $($own)*
         }
 
@@ -225,6 +296,8 @@ macro_rules! with_rule {
                     deny: self.deny,
                     claims: self.claims.take(),
                     rate_limit: self.rate_limit,
+                    optional: self.optional,
+                    message: self.message.take(),
                 }
             }
         }
@@ -238,6 +311,8 @@ with_rule!(DefaultRule {
     pub arguments: Option<Map<String, Value>>,
     /// Overwrites arguments, and hides them from clients: { user_id = { claim = "sub" }, limit = 50 }.
     pub set_arguments: Option<Map<String, Value>>,
+    /// The arguments whose values go into the audit log.
+    pub audit_arguments: Option<Vec<String>>,
 });
 
 with_rule!(Tool {
@@ -245,6 +320,8 @@ with_rule!(Tool {
     pub arguments: Option<Map<String, Value>>,
     /// Overwrites arguments, and hides them from clients: { user_id = { claim = "sub" }, limit = 50 }.
     pub set_arguments: Option<Map<String, Value>>,
+    /// The arguments whose values go into the audit log.
+    pub audit_arguments: Option<Vec<String>>,
     /// The URL that gets the arguments. {name} in its path or query is filled from that argument.
     pub handler: Option<String>,
     /// The handler's HTTP method.

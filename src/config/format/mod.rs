@@ -50,6 +50,10 @@ pub struct Server {
     pub workers: Option<NonZeroUsize>,
     /// One JSON line per call on stdout.
     pub audit: Switch<true>,
+    /// Claims whose values go into the audit log, such as "email".
+    pub audit_claims: Vec<String>,
+    /// Makes a rule that matches no tool an error, and refuses names that nothing lists.
+    pub strict: bool,
     /// Served at /.well-known/openai-apps-challenge.
     pub openai_apps_challenge: Option<String>,
     /// PEM roots, trusted beside the system's.

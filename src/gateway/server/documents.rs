@@ -51,10 +51,7 @@ async fn find(site: &Site, path: &str, request: &Parts) -> Option<Response<Body>
         |suffix: &str| site.described(suffix).or_else(|| site.main_route().filter(|_| matches!(suffix, "" | "/")));
     if let Some(suffix) = path.strip_prefix(METADATA_PATH) {
         let route = route(suffix)?;
-        return Some(cached(
-            route.resource.metadata(route.last_catalog().as_deref()).to_string().into(),
-            "public, max-age=3600",
-        ));
+        return Some(cached(route.resource.metadata(&route.last_known()).to_string().into(), "public, max-age=3600"));
     }
     if let Some(name) = path.strip_prefix("/widgets/") {
         return Some(asset(site.config.assets.get(&*percent_decode_str(name).decode_utf8().ok()?)?, request));

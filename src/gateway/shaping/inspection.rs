@@ -1,6 +1,9 @@
-//! A look at one message on its way to the client. A small one is parsed only if a search of its bytes
-//! gives cause, and of a large one only the start is read.
+//! A look at one message on its way to the client. A small one is parsed unless it is plainly the
+//! result of the call, and of a large one only the start is read.
 
+use crate::gateway::refusal::Outcome;
+use crate::protocol::mcp::json;
+use http::StatusCode;
 use std::fmt;
 use std::sync::LazyLock;
 
@@ -18,6 +21,7 @@ const CHALLENGE: &str = "mcp/www_authenticate";
 
 static RESULT: LazyLock<Finder<'_>> = LazyLock::new(|| Finder::new(r#""result""#));
 static ERROR: LazyLock<Finder<'_>> = LazyLock::new(|| Finder::new(r#""error""#));
+static IS_ERROR: LazyLock<Finder<'_>> = LazyLock::new(|| Finder::new(r#""isError""#));
 static AUTHENTICATE: LazyLock<Finder<'_>> = LazyLock::new(|| Finder::new("www_authenticate"));
 
 #[derive(Default)]
@@ -27,7 +31,18 @@ pub struct Inspected {
     pub mended: Option<String>,
 }
 
-/// Notes in `record` if the message tells of a failure.
+/// Inspects a reply that is all there is: what it does not answer stays unanswered. Returns what to send in its place.
+pub fn inspect_whole(reply: &[u8], status: StatusCode, record: &mut Record) -> Option<String> {
+    let mended = inspect(reply, record).mended;
+    if status.is_success() && reply.len() <= SMALL_REPLY {
+        while let Some(index) = record.items.iter_mut().position(|item| item.awaited_id.take().is_some()) {
+            record.end_item(index, Outcome::Failed, "upstream_error", "the upstream's reply is no answer to the call");
+        }
+    }
+    mended
+}
+
+/// Notes in `record` what a message, or a batch, says of the calls that it answers.
 pub fn inspect(message: &[u8], record: &mut Record) -> Inspected {
     if message.len() > SMALL_REPLY {
         glance(message, record);
@@ -36,34 +51,84 @@ pub fn inspect(message: &[u8], record: &mut Record) -> Inspected {
     if let Some(trace) = &mut record.trace {
         trace.note_reply(message);
     }
-    let has = |word: &Finder<'_>| word.find(message).is_some();
-    if !has(&ERROR) && !has(&AUTHENTICATE) {
-        return Inspected { is_answer: has(&RESULT), mended: None };
+    if let [item] = &mut record.items[..]
+        && item.awaited_id.take_if(|id| is_plain_result(message, id)).is_some()
+    {
+        return Inspected { is_answer: true, mended: None };
+    }
+    if !looks_like_answer(message) {
+        return Inspected::default();
     }
     let text = String::from_utf8_lossy(message);
-    let Some(mut message) = Object::parse_wide(&text) else {
-        return Inspected { is_answer: looks_like_answer(text.as_bytes()), mended: None };
-    };
-    let is_answer = message.get("result").or(message.get("error")).is_some();
-    let code = message.object("error").and_then(|error| error.get("code")?.parse().ok());
-    if let Some(code) = code {
-        note_error(code, record);
+    match json::array(&text, usize::MAX) {
+        Some(members) => Inspected {
+            is_answer: members.into_iter().filter(|member| inspect_one(member, record).is_answer).count() > 0,
+            mended: None,
+        },
+        None => inspect_one(&text, record),
     }
+}
 
+/// Whether it is a result for `id` in the layout of one of the official SDKs, with nothing in it to note or mend.
+fn is_plain_result(message: &[u8], id: &str) -> bool {
+    let has_parts = |text: Option<&[u8]>, rest: &[u8]| {
+        text.and_then(|text| text.strip_prefix(id.as_bytes())).is_some_and(|text| text.starts_with(rest))
+    };
+    let id_comes_last = || {
+        message
+            .strip_suffix(b"}")
+            .and_then(|text| text.strip_suffix(id.as_bytes()))
+            .is_some_and(|text| text.ends_with(br#","id":"#))
+    };
+    let is_result = has_parts(message.strip_prefix(br#"{"jsonrpc":"2.0","id":"#), br#","result":"#)
+        || message.starts_with(br#"{"result":"#) && id_comes_last();
+    is_result
+        && AUTHENTICATE.find(message).is_none()
+        && IS_ERROR.find_iter(message).all(|at| message[at..].starts_with(br#""isError":false"#))
+}
+
+fn inspect_one(text: &str, record: &mut Record) -> Inspected {
+    let Some(mut message) = Object::parse_wide(text) else {
+        // Some servers write notifications before the result, a line each.
+        let is_answer = looks_like_answer(text.as_bytes());
+        record.items.iter_mut().filter(|_| is_answer).for_each(|item| item.awaited_id = None);
+        return Inspected { is_answer, mended: None };
+    };
+    if message.get("result").or(message.get("error")).is_none() {
+        return Inspected::default();
+    }
+    let code = message.object("error").and_then(|error| error.get("code")?.parse().ok());
     let mut is_changed = false;
     // A client cannot match an error without an id to its call, and waits on.
     if let (Some(_), None | Some("null"), Some(id)) = (code, message.get("id"), &record.asked.id) {
         message.set("id", id.clone());
         is_changed = true;
     }
+    let answers = |id: &mut String| message.get("id").is_some_and(|found| rpc::is_same_id(id, found));
+    match record.items.iter_mut().position(|item| item.awaited_id.take_if(answers).is_some()) {
+        Some(index) => {
+            let result = message.get("result").and_then(Object::parse_wide);
+            record.items[index].is_tool_error |= result.is_some_and(|result| result.get("isError") == Some("true"));
+            code.inspect(|code| note_error(*code, index, record));
+        }
+        None if record.asked.id.is_some() && record.items.iter().any(|item| item.awaited_id.is_some()) => {
+            record.end_item(
+                0,
+                Outcome::Failed,
+                "upstream_error",
+                "the upstream answered with another id than the call's",
+            );
+        }
+        None => drop(code.inspect(|code| note_error(*code, 0, record))),
+    }
     if let Some(result) = message.get("result").and_then(without_challenge) {
         message.set("result", result);
         is_changed = true;
     }
-    Inspected { is_answer, mended: is_changed.then(|| message.to_string()) }
+    Inspected { is_answer: true, mended: is_changed.then(|| message.to_string()) }
 }
 
-/// The same for a large message, of which `start` is enough.
+/// Notes in `record` if a large message, of which `start` is enough, is an error.
 pub fn glance(start: &[u8], record: &mut Record) {
     let (start, mut seen) = (&start[..start.len().min(SMALL_REPLY)], Seen::NoError);
     // It fails where the text breaks off, and what has been seen by then counts.
@@ -71,7 +136,7 @@ pub fn glance(start: &[u8], record: &mut Record) {
     match seen {
         Seen::NoError => {}
         Seen::Error => record.fail("upstream_error", "the upstream answered with a long JSON-RPC error"),
-        Seen::Code(code) => note_error(code, record),
+        Seen::Code(code) => note_error(code, 0, record),
     }
 }
 
@@ -84,9 +149,14 @@ pub fn looks_like_answer(start: &[u8]) -> bool {
     RESULT.find(start).or_else(|| ERROR.find(start)).is_some()
 }
 
-fn note_error(code: i32, record: &mut Record) {
+fn note_error(code: i32, index: usize, record: &mut Record) {
     if !rpc::blames_caller(code) {
-        record.fail("upstream_error", &format!("the upstream answered with the JSON-RPC error {code}"));
+        record.end_item(
+            index,
+            Outcome::Failed,
+            "upstream_error",
+            &format!("the upstream answered with the JSON-RPC error {code}"),
+        );
     }
 }
 

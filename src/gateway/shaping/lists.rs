@@ -1,64 +1,77 @@
-//! One page of a list, as one caller is to see it.
+//! One page of a list, as one caller is to see it. An entry is shown only if the catalog gives its
+//! name to the backend that lists it, and then with the schemes that a call would be held to.
+
+use std::borrow::Cow;
+use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
 
 use serde_json::{Map, Value};
 
 use super::schema::without_argument;
 use crate::auth::identity::{Caller, Identity};
-use crate::auth::policy::{ArgumentRule, Cause, Policy, ToolList};
-use crate::backends::local::widget_listing;
+use crate::auth::policy::{BackendId, Cause, Listing, Policy, Resolved, View};
+use crate::backends::{BackendSettings, ServerEntries, local};
 use crate::base::telemetry::clip;
-use crate::gateway::route::{Quirks, Route};
-use crate::protocol::mcp::json::{self, Object};
+use crate::gateway::Route;
+use crate::protocol::mcp::json::{self, Object, quote};
 use crate::protocol::mcp::uri::ResourceUri;
 use crate::protocol::mcp::{Call, List, Target};
 
 const MAX_WARNINGS: usize = 10;
 
+/// What an endpoint's lists need beyond its config.
+pub struct ListState {
+    /// About what Doorward's own entries add to a list.
+    pub local_size: usize,
+    /// What the relayed upstream has been seen to do.
+    pub gives_empty_cursors: AtomicBool,
+    pub lacks_a_list: AtomicBool,
+}
+
+/// The shaping of one message.
 pub struct Pass<'a> {
     route: &'a Route,
-    own_list: Option<&'a ToolList>,
-    policy: Policy<'a>,
     who: Option<&'a Identity>,
-    /// Whether the page was asked for with forwarded values, so that `own_list` says nothing of its tools.
-    has_own_view: bool,
+    view: View,
+    /// Of several servers, for the list that Doorward answers for them.
+    merged: &'a [ServerEntries],
     pub findings: Findings,
 }
 
 #[derive(Default)]
 pub struct Findings {
-    pub used_catalog: bool,
-    pub catalog_differs: bool,
+    /// Whether the page has a tool that Doorward's own list lacks, or has with other schemes.
+    pub differs_from_own: bool,
+    /// How many entries were left out. `None` if the message is no list.
+    pub hidden: Option<usize>,
     pub warnings: Vec<String>,
-}
-
-/// Which page Doorward's own entries join.
-#[derive(Clone, Copy, PartialEq)]
-pub enum Locals {
-    Here,
-    Elsewhere,
 }
 
 /// The page has outgrown `max_response_size`.
 pub struct TooLarge;
 
-#[derive(Clone, Copy, PartialEq)]
-enum Origin {
-    Upstream,
-    Local,
+impl ListState {
+    pub fn new(endpoint: &BackendSettings) -> Self {
+        Self {
+            local_size: local::size_of_entries(endpoint),
+            gives_empty_cursors: false.into(),
+            lacks_a_list: false.into(),
+        }
+    }
 }
 
 impl<'a> Pass<'a> {
-    pub fn new(route: &'a Route, own_list: Option<&'a ToolList>, caller: &'a Caller, call: &Call) -> Self {
-        let (policy, who) = (route.resource.policy(own_list).without_lookups(), caller.identity().map(|it| &**it));
-        Self { route, own_list, policy, who, has_own_view: route.has_own_view(call), findings: Findings::default() }
+    pub fn new(route: &'a Route, caller: &'a Caller, call: &Call, merged: &'a [ServerEntries]) -> Self {
+        let view = route.service.backends.catalog.view(caller, call);
+        Self { route, who: caller.identity().map(Arc::as_ref), view, merged, findings: Findings::default() }
     }
 
     pub fn limit(&self) -> usize {
         self.route.server().max_response_size
     }
 
-    pub(in crate::gateway) fn quirks(&self) -> &Quirks {
-        &self.route.service.quirks
+    pub fn state(&self) -> &ListState {
+        &self.route.service.lists
     }
 
     /// Whether everyone gets what this caller gets.
@@ -67,52 +80,66 @@ impl<'a> Pass<'a> {
         self.who.is_none()
             && !endpoint.auth.rules.hide_forbidden
             && endpoint.allowed_networks.is_none()
-            && endpoint.backends.forwarding.headers.is_empty()
+            && endpoint.backends.upstreams.iter().all(|upstream| upstream.forwarding.headers.is_empty())
     }
 
     /// Whether Doorward adds the capability that `list` belongs to.
     pub fn has_local(&self, list: List) -> bool {
+        let rules = &self.route.resource.endpoint.rules;
         match list {
-            List::Tools => !self.policy.rules.local_tools.is_empty(),
-            List::Resources | List::Templates => !self.policy.rules.widgets.is_empty(),
+            List::Tools => !rules.own_tools.is_empty(),
+            List::Resources | List::Templates => !rules.widgets.is_empty(),
             List::Prompts => false,
         }
     }
 
-    /// Writes the array of those entries that the caller is shown.
-    pub fn list(&mut self, list: List, entries: &[&str], locals: Locals, out: &mut String) -> Result<(), TooLarge> {
-        let own = if locals == Locals::Here { self.local_entries(list) } else { Vec::new() };
-        let theirs = entries.iter().map(|text| (*text, Origin::Upstream));
+    /// Writes the array of those entries that the caller is shown. The other backends' entries follow the last `page`.
+    pub fn list(&mut self, list: List, page: &[&str], is_last: bool, out: &mut String) -> Result<(), TooLarge> {
+        let backends = &self.route.service.backends;
+        let own = if is_last { local::entries(&backends.endpoint, list) } else { Vec::new() };
+        let mut sources = vec![(backends.front(), page.to_vec())];
+        sources.extend(
+            self.merged
+                .iter()
+                .map(|of| (BackendId::Upstream(of.server), of.entries.iter().map(String::as_str).collect())),
+        );
+        sources.push((BackendId::Local, own.iter().map(String::as_str).collect()));
+
+        let view = self.view_with(list, &sources, is_last);
+        let (policy, mut hidden) = (self.route.resource.policy(&view), 0);
         out.push('[');
-        for (text, origin) in theirs.chain(own.iter().map(|text| (text.as_str(), Origin::Local))) {
-            // An entry whose name is in doubt cannot be judged, and so is left out.
-            let Some(entry) = unambiguous(text) else { continue };
-            let Some(target) = entry.string(list.key()).and_then(|name| target(list, &name)) else { continue };
-            if origin == Origin::Upstream && self.is_shadowed(&target) {
-                continue;
-            }
-            match &target {
-                Target::Tool(_) => self.tool(&target, text, entry).iter().for_each(|tool| push_entry(out, tool)),
-                _ if self.shows_other(&target) => push_entry(out, text),
-                _ => {}
+        for (source, text) in sources.iter().flat_map(|(source, entries)| entries.iter().map(|text| (*source, *text))) {
+            match self.entry(policy, list, source, text) {
+                Some(entry) => push_entry(out, &entry),
+                None => hidden += 1,
             }
             if out.len() > self.limit() {
                 return Err(TooLarge);
             }
         }
         out.push(']');
+        *self.findings.hidden.get_or_insert(0) += hidden;
         Ok(())
     }
 
     /// Clients check a skill against its manifest, so it is shown whole or not at all.
     pub fn skills(&mut self, entries: &[&str], out: &mut String) {
+        let view = self.route.last_known();
+        let policy = self.route.resource.policy(&view);
         out.push('[');
         for text in entries {
-            if skill_uris(text).is_some_and(|uris| uris.iter().all(|uri| self.shows_other(uri))) {
+            if skill_uris(text).is_some_and(|uris| uris.iter().all(|uri| self.shows(policy, &policy.target(uri)))) {
                 push_entry(out, text);
             }
         }
         out.push(']');
+    }
+
+    /// Whether a subscription to `uri` would be allowed now, as far as that is known.
+    pub fn may_read(&self, uri: &str) -> bool {
+        let policy = self.route.resource.policy(&self.view);
+        let verdict = target(List::Resources, uri).map(|uri| policy.judge_object(self.who, &policy.target(&uri)));
+        verdict.is_none_or(|verdict| verdict.err().is_none_or(|denial| denial.lacks_list()))
     }
 
     pub fn warn(&mut self, warning: String) {
@@ -121,52 +148,86 @@ impl<'a> Pass<'a> {
         }
     }
 
-    fn local_entries(&self, list: List) -> Vec<String> {
-        let endpoint = &self.route.service.endpoint;
-        match list {
-            List::Tools => {
-                endpoint.backends.tools.values().flat_map(|it| &it.local).map(|it| it.listing.to_string()).collect()
+    /// These entries are the caller's own lists, which decide where Doorward's are silent.
+    fn view_with(&mut self, list: List, sources: &[(BackendId, Vec<&str>)], is_last: bool) -> View {
+        let (backends, mut view) = (&self.route.service.backends, self.view.clone());
+        for (source, entries) in sources {
+            let BackendId::Upstream(index) = *source else { continue };
+            let (server, mut callers) =
+                (&mut view.0[index], Listing::new(backends.endpoint.auth.rules.allow_anonymous));
+            if list != List::Tools {
+                // Widgets are shown by the tools that were last known.
+                entries.iter().for_each(|text| callers.add(list, text));
+                (callers.has_resources, server.is_current) = (true, true);
+                server.callers = (server.own.is_some() || backends.relayed().is_none()).then(|| Arc::new(callers));
+                continue;
             }
-            List::Resources => endpoint.backends.widgets.iter().map(|it| widget_listing(it).to_string()).collect(),
-            List::Templates | List::Prompts => Vec::new(),
+            for text in entries {
+                let name = Object::parse_wide(text)
+                    .and_then(|entry| Some(entry.string("name")?.into_owned()))
+                    .unwrap_or_default();
+                let own = server.own.as_ref().and_then(|own| own.tool(&name));
+                match own.filter(|own| own.is_read_from(text)) {
+                    Some(_) if server.is_current => continue,
+                    Some(own) => callers.insert(&name, own.clone()),
+                    None => callers.add(list, text),
+                }
+                let differs =
+                    callers.tool(&name).is_some_and(|tool| own.is_none_or(|own| own.declared != tool.declared));
+                self.findings.differs_from_own |= differs && (server.is_current || server.own.is_none());
+            }
+            backends.catalog.note_listed(index, &callers, is_last);
+            server.callers = Some(Arc::new(callers));
         }
+        view
     }
 
-    fn is_shadowed(&mut self, target: &Target) -> bool {
-        let rules = self.policy.rules;
-        let shadowed = match target {
-            Target::Tool(name) => rules.local_tools.contains(name),
-            Target::Resource(uri) => rules.widgets.iter().any(|widget| widget.is_at(uri.as_sent())),
-            Target::Prompt(_) => false,
+    /// `None` if it is not shown. One whose name is in doubt cannot be judged.
+    fn entry<'t>(&mut self, policy: Policy<'_>, list: List, source: BackendId, text: &'t str) -> Option<Cow<'t, str>> {
+        let mut entry = unambiguous(text)?;
+        let own_name = entry.string(list.key())?.into_owned();
+        let (name, locked) = match (source, list) {
+            (BackendId::Upstream(index), List::Tools) => {
+                let server = &policy.rules.servers[index];
+                (
+                    server.naming.public_tool(&own_name)?,
+                    server.locked.as_ref().and_then(|locked| locked.tool(&own_name)),
+                )
+            }
+            (BackendId::Upstream(index), List::Prompts) => {
+                (policy.rules.servers[index].naming.public_prompt(&own_name).into(), None)
+            }
+            (BackendId::Local, List::Tools) => {
+                (Cow::from(&own_name), policy.rules.own_tools.get(&own_name)?.locked.as_ref())
+            }
+            _ => (Cow::from(&own_name), None),
         };
-        if shadowed {
-            self.warn(format!("the upstream also has {}; the local one wins", clip(target.name())));
+        let object = policy.target(&target(list, &name)?);
+        if object.backend == Some(BackendId::Local) && source != BackendId::Local {
+            self.warn(format!("the upstream also has {}; the local one wins", clip(&name)));
         }
-        shadowed
+        if object.backend != Some(source) || !self.shows(policy, &object) {
+            return None;
+        }
+        if !object.is_tool() && name == own_name {
+            return Some(text.into());
+        }
+        // A description that changes behind the operator's back never reaches a model.
+        if let Some(definition) = locked.and_then(|locked| locked.definition.as_deref()) {
+            entry = Object::parse_wide(definition)?;
+        }
+        if name != own_name {
+            entry.set("name", quote(&name));
+        }
+        Some(if object.is_tool() { self.tool(&object, entry)? } else { entry.to_string() }.into())
     }
 
-    /// The entry with the schemes that a call would be held to. `None` if it is not shown.
-    fn tool(&mut self, target: &Target, text: &str, mut entry: Object<'_>) -> Option<String> {
-        // This page is the caller's own list, which decides where Doorward's is silent.
-        let mut callers_list = ToolList::new(&[], self.policy.rules.allow_anonymous);
-        if self.policy.needs_catalog(target) {
-            callers_list.add_entry(text);
-            if !self.has_own_view {
-                self.findings.used_catalog = true;
-                self.findings.catalog_differs |=
-                    !self.own_list.is_some_and(|own| own.agrees(&callers_list, target.name()));
-            }
-        }
-        let policy = if self.has_own_view { self.policy.without_own_list() } else { self.policy };
-        let policy = policy.with_callers_list(Some(&callers_list));
-        let requirement = policy.tool(target.name()).ok().filter(|_| self.shows(policy, target))?;
-
-        let schemes = self.route.resource.listed_schemes(requirement.access.value).to_string();
-        let configured = self.route.service.endpoint.backends.tools.get(target.name());
-        if let Some(tool) = configured {
-            merge(&mut entry, &tool.wording);
-        }
-        for name in ArgumentRule::of(policy.rules, target.name()).set.iter().flat_map(|set| set.value.0.keys()) {
+    /// The entry with what the config says of the tool.
+    fn tool(&self, tool: &Resolved, mut entry: Object<'_>) -> Option<String> {
+        let schemes = self.route.resource.listed_schemes(&tool.requirement.schemes()).to_string();
+        let configured = self.route.service.endpoint.backends.tools.get(&tool.name);
+        configured.inspect(|configured| merge(&mut entry, &configured.wording));
+        for name in tool.requirement.set_arguments().iter().flat_map(|(set, _)| set.0.keys()) {
             if let Some(schema) = entry.get("inputSchema").and_then(|schema| without_argument(schema, name)) {
                 entry.set("inputSchema", schema);
             }
@@ -175,9 +236,7 @@ impl<'a> Pass<'a> {
             Some(text) => Object::parse_wide(text)?,
             None => Object::default(),
         };
-        if let Some(tool) = configured {
-            merge(&mut meta, &tool.meta);
-        }
+        configured.inspect(|configured| merge(&mut meta, &configured.meta));
         meta.set("securitySchemes", schemes.clone());
         let meta = meta.to_string();
         entry.set("securitySchemes", schemes);
@@ -185,24 +244,21 @@ impl<'a> Pass<'a> {
         Some(entry.to_string())
     }
 
-    /// Whether a resource or a prompt is shown.
-    fn shows_other(&mut self, target: &Target) -> bool {
-        self.findings.used_catalog |= self.policy.needs_catalog(target);
-        self.shows(self.policy, target)
-    }
-
-    fn shows(&self, policy: Policy<'_>, target: &Target) -> bool {
-        match policy.judge_target(self.who, target).map_err(|denial| denial.cause) {
-            Ok(_) => true,
-            Err(
+    fn shows(&self, policy: Policy<'_>, object: &Resolved) -> bool {
+        let is_a_matter_of_who = |cause: Cause| {
+            matches!(
+                cause,
                 Cause::NoToken { .. }
-                | Cause::Scope { .. }
-                | Cause::Claims(_)
-                | Cause::Argument { .. }
-                | Cause::NoCatalog,
-            ) => !policy.rules.hide_forbidden,
-            Err(Cause::Denied | Cause::UnreadableSchemes | Cause::OutsideToolset | Cause::UnknownTool) => false,
-        }
+                    | Cause::Scope { .. }
+                    | Cause::Claims(_)
+                    | Cause::Argument { .. }
+                    | Cause::NoCatalog
+            )
+        };
+        policy
+            .judge_object(self.who, object)
+            .err()
+            .is_none_or(|denial| !policy.rules.hide_forbidden && is_a_matter_of_who(denial.cause))
     }
 }
 

@@ -8,8 +8,8 @@ mod lists;
 mod results;
 mod schema;
 mod shaper;
-mod splicer;
 
-pub use inspection::{glance, glance_at_event, inspect, looks_like_answer};
+pub use inspection::{glance, glance_at_event, inspect, inspect_whole, looks_like_answer};
+pub use lists::ListState;
 pub use results::UNREADABLE;
-pub use shaper::{Carrier, Shaped, Shaper};
+pub use shaper::{Encoded, Shaped, Shaper};

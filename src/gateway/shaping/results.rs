@@ -6,58 +6,65 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use serde_json::Value;
 
-use super::lists::{Locals, Pass, TooLarge};
-use super::splicer::Splicer;
+use super::lists::{Pass, TooLarge};
+
 use crate::backends::{BackendError, local};
 use crate::protocol::mcp::json::{self, Object};
 use crate::protocol::mcp::{Call, List, Message, Method, rpc};
 
 pub const UNREADABLE: BackendError = BackendError::Garbage("a message is not valid JSON, or repeats a key");
 
-pub enum Unshapely {
+pub enum ShapeError {
     Unreadable,
+    /// It tells of a resource that the caller may no longer read.
+    Withheld,
     TooLarge,
 }
 
-impl From<TooLarge> for Unshapely {
+impl From<TooLarge> for ShapeError {
     fn from(_: TooLarge) -> Self {
         Self::TooLarge
     }
 }
 
 /// `text` is one message or a batch. `None` if it stays as it is.
-pub fn shape(pass: &mut Pass<'_>, call: &Call, text: &str) -> Result<Option<String>, Unshapely> {
+pub fn shape(pass: &mut Pass<'_>, call: &Call, text: &str) -> Result<Option<String>, ShapeError> {
     let mut out = Splicer::new(text);
     match text.trim_ascii_start().as_bytes().first() {
         Some(b'[') => {
-            for member in json::array(text, usize::MAX).ok_or(Unshapely::Unreadable)? {
+            for member in json::array(text, usize::MAX).ok_or(ShapeError::Unreadable)? {
                 message(pass, call, member, &mut out)?;
             }
         }
         Some(b'{') => message(pass, call, text, &mut out)?,
         // A client that waits for a list would fail on it.
-        Some(_) if call.method().is_some_and(is_listing) => return Err(Unshapely::Unreadable),
+        Some(_) if call.method().is_some_and(is_listing) => return Err(ShapeError::Unreadable),
         _ => {}
     }
     match out.finish() {
-        Some(shaped) if shaped.len() > pass.limit() => Err(Unshapely::TooLarge),
+        Some(shaped) if shaped.len() > pass.limit() => Err(ShapeError::TooLarge),
         shaped => Ok(shaped),
     }
 }
 
-fn message(pass: &mut Pass<'_>, call: &Call, text: &str, out: &mut Splicer<'_>) -> Result<(), Unshapely> {
+fn message(pass: &mut Pass<'_>, call: &Call, text: &str, out: &mut Splicer<'_>) -> Result<(), ShapeError> {
     let Some(message) = object(text)? else { return Ok(()) };
+    if message.string("method").as_deref() == Some("notifications/resources/updated")
+        && !message.object("params").and_then(|params| Some(pass.may_read(&params.string("uri")?))).unwrap_or(true)
+    {
+        return Err(ShapeError::Withheld);
+    }
     let request = listing_request(call, &message);
     if let Some(result) = message.get("result") {
         return self::result(pass, request, result, out);
     }
     let lacks_method =
-        message.object("error").and_then(|it| it.get("code")?.parse().ok()) == Some(rpc::METHOD_NOT_FOUND);
+        message.object("error").and_then(|error| error.get("code")?.parse().ok()) == Some(rpc::METHOD_NOT_FOUND);
     if let Some(Message { method: Method::List(list), id: Some(id), .. }) = request
         && lacks_method
         && pass.has_local(*list)
     {
-        if !pass.quirks().lacks_a_list.swap(true, Relaxed) {
+        if !pass.state().lacks_a_list.swap(true, Relaxed) {
             let method = Method::List(*list).label();
             pass.warn(format!(
                 "the upstream answers `{method}` with \"method not found\", so only local entries are listed"
@@ -70,11 +77,11 @@ fn message(pass: &mut Pass<'_>, call: &Call, text: &str, out: &mut Splicer<'_>) 
     Ok(())
 }
 
-fn result(pass: &mut Pass<'_>, request: Option<&Message>, text: &str, out: &mut Splicer<'_>) -> Result<(), Unshapely> {
+fn result(pass: &mut Pass<'_>, request: Option<&Message>, text: &str, out: &mut Splicer<'_>) -> Result<(), ShapeError> {
     let Some(result) = object(text)? else { return Ok(()) };
     // A tool's own result may have any other member, `tools` included.
     let is_a_tools = request.is_none() && result.get("content").is_some_and(json::is_array);
-    let locals = locals(pass, request, &result);
+    let is_last = is_last_page(pass, request, &result);
     for (key, value) in result.members() {
         match (key, List::under(key)) {
             ("cacheScope", _) if value != r#""private""# && value.starts_with('"') && !pass.is_public() => {
@@ -83,7 +90,7 @@ fn result(pass: &mut Pass<'_>, request: Option<&Message>, text: &str, out: &mut 
             _ if is_a_tools => {}
             (_, Some(list)) => {
                 if let Some(entries) = json::entries(value) {
-                    pass.list(list, &entries, locals, out.replace(value))?;
+                    pass.list(list, &entries, is_last, out.replace(value))?;
                 }
             }
             ("skills", _) => {
@@ -102,29 +109,29 @@ fn result(pass: &mut Pass<'_>, request: Option<&Message>, text: &str, out: &mut 
     Ok(())
 }
 
-/// Local entries join the last page, so that they appear once whatever the cursors are.
-fn locals(pass: &Pass<'_>, request: Option<&Message>, result: &Object<'_>) -> Locals {
-    let gives_empty_cursors = &pass.quirks().gives_empty_cursors;
+/// The entries of other backends join the last page, so that they appear once whatever the cursors are.
+fn is_last_page(pass: &Pass<'_>, request: Option<&Message>, result: &Object<'_>) -> bool {
+    let gives_empty_cursors = &pass.state().gives_empty_cursors;
     match (result.get("nextCursor"), request) {
-        (_, Some(Message { method: Method::ReadDirectory, .. })) => Locals::Elsewhere,
+        (_, Some(Message { method: Method::ReadDirectory, .. })) => false,
         // Some servers mean the end by an empty cursor, and most clients read it so.
         (Some(r#""""#), _) => {
             gives_empty_cursors.store(true, Relaxed);
-            Locals::Here
+            true
         }
         // A client that follows one has had them with the page that gave it.
-        (None | Some("null"), Some(request)) if request.has_empty_cursor && gives_empty_cursors.load(Relaxed) => {
-            Locals::Elsewhere
-        }
-        (None | Some("null"), _) => Locals::Here,
-        _ => Locals::Elsewhere,
+        (None | Some("null"), Some(request)) if request.has_empty_cursor && gives_empty_cursors.load(Relaxed) => false,
+        (None | Some("null"), _) => true,
+        _ => false,
     }
 }
 
 /// `None` if nothing is lacking.
 fn with_local_capabilities(pass: &Pass<'_>, text: &str) -> Option<String> {
     let mut capabilities = Object::parse_wide(text)?;
-    let lacks = |list: &List| pass.has_local(*list) && capabilities.get(list.member()).is_none_or(|it| it == "null");
+    let lacks = |list: &List| {
+        pass.has_local(*list) && capabilities.get(list.member()).is_none_or(|declared| declared == "null")
+    };
     let lacking: Vec<_> = [List::Tools, List::Resources].into_iter().filter(lacks).collect();
     lacking.iter().for_each(|list| capabilities.set(list.member(), "{}"));
     (!lacking.is_empty()).then(|| capabilities.to_string())
@@ -134,7 +141,10 @@ fn with_local_capabilities(pass: &Pass<'_>, text: &str) -> Option<String> {
 fn listing_request<'c>(call: &'c Call, answer: &Object<'_>) -> Option<&'c Message> {
     let value = |text: &str| serde_json::from_str::<Value>(text).ok();
     let has_its_id = |request: &&Message| request.id.as_deref().and_then(value) == answer.get("id").and_then(value);
-    call.messages().iter().filter(|it| is_listing(it.method)).find(|it| !call.is_batch() || has_its_id(it))
+    call.messages()
+        .iter()
+        .filter(|request| is_listing(request.method))
+        .find(|request| !call.is_batch() || has_its_id(request))
 }
 
 fn is_listing(method: Method) -> bool {
@@ -142,8 +152,43 @@ fn is_listing(method: Method) -> bool {
 }
 
 /// `None` for what is no object.
-fn object(text: &str) -> Result<Option<Object<'_>>, Unshapely> {
+fn object(text: &str) -> Result<Option<Object<'_>>, ShapeError> {
     let is_object = text.trim_ascii_start().starts_with('{');
-    let read = || Object::parse_wide(text).filter(|object| !object.has_duplicates()).ok_or(Unshapely::Unreadable);
+    let read = || Object::parse_wide(text).filter(|object| !object.has_duplicates()).ok_or(ShapeError::Unreadable);
     is_object.then(read).transpose()
+}
+
+/// Copies a text with some of its parts replaced, in one pass. What is not replaced keeps its bytes.
+struct Splicer<'a> {
+    text: &'a str,
+    /// How much of `text` has been copied or replaced.
+    done: usize,
+    out: String,
+}
+
+impl<'a> Splicer<'a> {
+    fn new(text: &'a str) -> Self {
+        Self { text, done: 0, out: String::new() }
+    }
+
+    /// Leaves out `part`, and returns where to write what stands in its place. `part` must be a
+    /// slice of the text, after the last one.
+    fn replace(&mut self, part: &str) -> &mut String {
+        if self.done == 0 {
+            // Lists grow by their schemes, and running out of room would copy all of it.
+            self.out.reserve(self.text.len() + self.text.len() / 2);
+        }
+        let start = json::span(self.text, part).start;
+        self.out.push_str(&self.text[self.done..start]);
+        self.done = start + part.len();
+        &mut self.out
+    }
+
+    /// `None` if nothing was replaced.
+    fn finish(mut self) -> Option<String> {
+        (self.done > 0).then(|| {
+            self.out.push_str(&self.text[self.done..]);
+            self.out
+        })
+    }
 }

@@ -1,14 +1,15 @@
 //! Runs the shaping of one message within the budget, off the worker if it is large.
 
+use crate::backends::ServerEntries;
+use crate::gateway::record::Record;
 use std::sync::Arc;
 
 use bytes::Bytes;
 
 use super::lists::{Findings, Pass};
-use super::results::{self, Unshapely};
+use super::results::{self, ShapeError};
 use crate::auth::identity::Caller;
-use crate::auth::policy::ToolList;
-use crate::backends::{BackendError, OwnList, ReplyLimits};
+use crate::backends::{BackendError, ReplyLimits};
 use crate::base::budget::{Held, Stage};
 use crate::base::net::NetError;
 use crate::base::telemetry::may_log;
@@ -21,11 +22,12 @@ use crate::protocol::mcp::{Call, Method, header};
 pub struct Shaper {
     /// Without its body.
     call: Call,
+    merged: Arc<[ServerEntries]>,
 }
 
 /// One message or a batch, in the form that it travels in.
 #[derive(Clone)]
-pub enum Carrier {
+pub enum Encoded {
     Json(Bytes),
     Event(Event),
 }
@@ -34,18 +36,20 @@ pub enum Shaped {
     Unchanged,
     /// In the form that it came in.
     Changed(Bytes),
+    /// It is not for this caller.
+    Withheld,
     /// Only a laxer parser could read it, and might find a list in it.
     Unreadable,
 }
 
 struct Attempt {
-    shaped: Result<Option<Bytes>, Unshapely>,
+    shaped: Result<Option<Bytes>, ShapeError>,
     findings: Findings,
 }
 
 impl Shaper {
     /// `None` if no reply to `call` can hold something to change.
-    pub fn of(call: &Call) -> Option<Self> {
+    pub fn of(call: &Call, merged: Vec<ServerEntries>) -> Option<Self> {
         let may_change = |method: Method| match method {
             Method::Initialize | Method::Discover | Method::OpenStream => true,
             Method::List(_) | Method::ListSkills | Method::ReadDirectory => true,
@@ -54,30 +58,42 @@ impl Shaper {
         };
         let may_replay = call.headers().contains_key(header::LAST_EVENT_ID);
         let applies = may_replay || call.messages().iter().any(|message| may_change(message.method));
-        applies.then(|| Self { call: call.clone() })
+        applies.then(|| Self { call: call.clone(), merged: merged.into() })
     }
 
     pub async fn shape(
         &self,
         route: &Arc<Route>,
         caller: &Caller,
-        carrier: Carrier,
-        room: &ReplyLimits,
+        message: Encoded,
+        limits: &ReplyLimits,
+        record: &mut Record,
     ) -> Result<Shaped, Refusal> {
         // An event's data is shaped first, and then copied into a new event.
-        let copies = if matches!(carrier, Carrier::Event(_)) { 2 } else { 1 };
-        let charge = room
+        let copies = if matches!(message, Encoded::Event(_)) { 2 } else { 1 };
+        let charge = limits
             .allowance
-            .charge(copies * self.size(route, &carrier), Stage::Reply)
+            .charge(copies * self.size(route, &message), Stage::Reply)
             .await
             .map_err(BackendError::from)?;
-        let catalog = route.catalog();
-        let mut attempt = self.attempt(route, caller, &carrier, catalog.clone(), room).await;
-        if attempt.findings.used_catalog
-            && let Some(newer) = newer_catalog(route, catalog.as_ref(), &attempt.findings).await
+        let mut attempt = self.attempt(route, caller, &message, limits).await;
+        // The caller's list may be newer than Doorward's own, which would still decide their calls.
+        let backends = &route.service.backends;
+        let heeded = backends
+            .relayed()
+            .filter(|_| attempt.findings.differs_from_own && backends.endpoint.auth.rules.heeds_declarations());
+        if let Some(own) = heeded.and_then(|_| backends.catalog.own_list(0))
+            && own.read_again().await
         {
             drop(attempt);
-            attempt = self.attempt(route, caller, &carrier, Some(newer), room).await;
+            attempt = self.attempt(route, caller, &message, limits).await;
+        }
+        if let Some((hidden, item)) = attempt
+            .findings
+            .hidden
+            .zip(record.items.iter_mut().find(|item| matches!(item.method, Some(Method::List(_)))))
+        {
+            *item.hidden.get_or_insert(0) += hidden;
         }
         for warning in attempt.findings.warnings.iter().filter(|_| may_log()) {
             tracing::warn!(endpoint = %route.service.endpoint.name, "{warning}");
@@ -87,61 +103,46 @@ impl Shaper {
             Ok(Some(shaped)) => {
                 Ok(Shaped::Changed(Held::under(shaped, charge).await.map_err(BackendError::from)?.into_bytes()))
             }
-            Err(Unshapely::Unreadable) => Ok(Shaped::Unreadable),
-            Err(Unshapely::TooLarge) => Err(BackendError::Net(NetError::TooLarge(room.limit)).into()),
+            Err(ShapeError::Unreadable) => Ok(Shaped::Unreadable),
+            Err(ShapeError::Withheld) => Ok(Shaped::Withheld),
+            Err(ShapeError::TooLarge) => Err(BackendError::Net(NetError::TooLarge(limits.limit)).into()),
         }
     }
 
-    /// About the size of `carrier` once it is shaped.
-    fn size(&self, route: &Route, carrier: &Carrier) -> usize {
-        let lists = self.call.messages().iter().filter(|it| matches!(it.method, Method::List(_))).count();
-        let added = route.server().max_response_size.min(lists * route.service.local_entries_size);
-        carrier.bytes().len() + added
+    /// About the size of `message` once it is shaped.
+    fn size(&self, route: &Route, message: &Encoded) -> usize {
+        let lists = self.call.messages().iter().filter(|message| matches!(message.method, Method::List(_))).count();
+        let merged: usize = self.merged.iter().flat_map(|server| &server.entries).map(String::len).sum();
+        let added = route.server().max_response_size.min(lists * route.service.lists.local_size + merged);
+        message.bytes().len() + added
     }
 
-    async fn attempt(
-        &self,
-        route: &Arc<Route>,
-        caller: &Caller,
-        carrier: &Carrier,
-        catalog: Option<Arc<ToolList>>,
-        room: &ReplyLimits,
-    ) -> Attempt {
+    async fn attempt(&self, route: &Arc<Route>, caller: &Caller, message: &Encoded, limits: &ReplyLimits) -> Attempt {
         // An entry costs far more than its bytes do to read, and local ones come on top of those that came.
         let endpoint = &route.service.endpoint;
-        let cost = 8 * self.size(route, carrier) + 2048 * endpoint.auth.rules.local_tools.len();
-        let (route, caller, carrier, call) = (route.clone(), caller.clone(), carrier.clone(), self.call.clone());
+        let cost = 8 * self.size(route, message) + 2048 * endpoint.auth.rules.own_tools.len();
+        let (route, caller, message, call) = (route.clone(), caller.clone(), message.clone(), self.call.clone());
+        let merged = self.merged.clone();
         let job = move || {
-            let mut pass = Pass::new(&route, catalog.as_deref(), &caller, &call);
-            let shaped = match &carrier {
-                Carrier::Json(text) => {
-                    results::shape(&mut pass, &call, &String::from_utf8_lossy(text)).map(|it| it.map(Bytes::from))
-                }
-                Carrier::Event(event) => results::shape(&mut pass, &call, &event.data())
-                    .map(|it| it.map(|data| event.with_data(&data).into_bytes())),
+            let mut pass = Pass::new(&route, &caller, &call, &merged);
+            let shaped = match &message {
+                Encoded::Json(text) => results::shape(&mut pass, &call, &String::from_utf8_lossy(text))
+                    .map(|shaped| shaped.map(Bytes::from)),
+                // It may be a list that a client would find all the same.
+                Encoded::Event(event) if event.is_mislabelled() => Err(ShapeError::Unreadable),
+                Encoded::Event(event) => results::shape(&mut pass, &call, &event.data())
+                    .map(|shaped| shaped.map(|data| event.with_data(&data).into_bytes())),
             };
             Attempt { shaped, findings: pass.findings }
         };
-        room.allowance.compute(cost, job).await
+        limits.allowance.compute(cost, job).await
     }
 }
 
-impl Carrier {
+impl Encoded {
     fn bytes(&self) -> &Bytes {
         match self {
             Self::Json(bytes) | Self::Event(Event(bytes)) => bytes,
         }
     }
-}
-
-/// The caller's list may be newer than Doorward's own. `None` if `used` is the newest to be had.
-async fn newer_catalog(route: &Route, used: Option<&Arc<ToolList>>, findings: &Findings) -> Option<Arc<ToolList>> {
-    let lister = route.service.lister.as_ref()?;
-    let is_used = |catalog: &Arc<ToolList>| used.is_some_and(|used| Arc::ptr_eq(used, catalog));
-    lister.settled().await;
-    // One that is stale or missing is being asked for as often as it can be.
-    if findings.catalog_differs && matches!(lister.own_list(), OwnList::Fresh(catalog) if is_used(&catalog)) {
-        lister.demand().await;
-    }
-    route.catalog().filter(|catalog| !is_used(catalog))
 }

@@ -33,6 +33,7 @@ pub struct Ending<'a> {
     pub endpoint: &'a str,
     pub request_id: &'a dyn Display,
     pub address: IpAddr,
+    pub backend: Option<&'a str>,
     pub tool: Option<&'a str>,
     /// The tool as metrics count it, which is never a caller's text.
     pub tool_label: Option<&'a str>,

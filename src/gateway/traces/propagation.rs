@@ -54,7 +54,7 @@ pub fn with_metas(call: &Call, contexts: &[(usize, SpanContext)]) -> Call {
     for (index, context) in contexts {
         all_params[*index] = with_meta(call.params(&call.messages()[*index]), context);
     }
-    call.with_params(all_params)
+    call.with_params(all_params).unwrap_or_else(|_| call.clone())
 }
 
 fn with_meta(mut params: Object<'_>, context: &SpanContext) -> Option<String> {

@@ -101,6 +101,7 @@ impl Span {
         self.set("doorward.request_id", ending.request_id.to_string());
         self.set("doorward.outcome", ending.outcome);
         self.set_text("doorward.reason", ending.reason);
+        self.set_text("doorward.backend", ending.backend);
         self.inner.end();
     }
 

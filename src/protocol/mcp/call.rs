@@ -1,5 +1,8 @@
 //! One HTTP request to an MCP endpoint, parsed and consistent with itself.
 
+use super::message::Target;
+use serde_json::Value;
+use std::ops::Range;
 use std::sync::Arc;
 
 use bytes::Bytes;
@@ -59,7 +62,7 @@ impl Malformed {
 
 impl Call {
     pub fn post(headers: HeaderMap, body: Bytes) -> Result<Self, Malformed> {
-        let (messages, batch) = messages(&body)?;
+        let (messages, batch) = messages(&body, Object::MAX_MEMBERS)?;
         let call = Self::new(messages, batch, headers, body)?;
         let revision = header::text(call.headers(), &header::REVISION);
         if batch && revision.is_some_and(|revision| revision != HANDSHAKE_REVISIONS[0]) {
@@ -76,6 +79,16 @@ impl Call {
             })?;
         }
         Ok(call)
+    }
+
+    /// A message that Doorward writes itself. Its method is mirrored in a header where the revision asks for that.
+    pub fn of(mut headers: HeaderMap, message: &Value) -> Result<Self, Malformed> {
+        let mirror = |value: &Value| header::mirror_of(&value.to_string());
+        if header::text(&headers, &header::REVISION).is_some_and(is_stateless) {
+            headers.extend(mirror(&message["method"]).map(|method| (header::METHOD, method)));
+            headers.extend(mirror(&message["params"]["uri"]).map(|uri| (header::NAME, uri)));
+        }
+        Self::post(headers, message.to_string().into())
     }
 
     pub fn get(headers: HeaderMap) -> Result<Self, Malformed> {
@@ -103,24 +116,39 @@ impl Call {
         Self { parts: self.parts.clone(), body: Bytes::new() }
     }
 
-    /// The same call with other `params`: for each message, their text or `None`. They must name the
-    /// same objects, and only a message that has `params` takes any.
-    pub fn with_params(&self, all_params: Vec<Option<String>>) -> Self {
-        if all_params.iter().all(Option::is_none) {
-            return self.clone();
+    /// This call with other `params`: for each message, their text or `None`. Only a message that has
+    /// `params` takes any. It is read anew, so it fails where a client's would.
+    pub fn with_params(&self, all_params: Vec<Option<String>>) -> Result<Self, Malformed> {
+        let changes = self.messages().iter().zip(&all_params).filter(|(message, _)| !message.spans.params.is_empty());
+        self.spliced(changes.filter_map(|(message, params)| Some((message.spans.params.clone(), params.as_deref()?))))
+    }
+
+    /// This call with parts of its body replaced. `changes` are in the body's order. `Mcp-Name` follows the body.
+    pub fn spliced<'t>(
+        &self,
+        changes: impl Iterator<Item = (Range<usize>, &'t str)> + Clone,
+    ) -> Result<Self, Malformed> {
+        if changes.clone().next().is_none() {
+            return Ok(self.clone());
         }
-        let lengths = self.messages().iter().zip(&all_params).filter_map(|(it, new)| Some((it, new.as_ref()?.len())));
-        let size = lengths.fold(self.body.len(), |size, (message, new)| size + new - message.params.len());
-        let (mut parts, mut body, mut copied) = (Parts::clone(&self.parts), Vec::with_capacity(size), 0);
-        for (message, new) in parts.messages.iter_mut().zip(all_params).filter(|(it, _)| !it.params.is_empty()) {
-            let old = message.params.clone();
+        let size = changes.clone().fold(self.body.len(), |size, (old, new)| size + new.len() - old.len());
+        let (mut body, mut copied) = (Vec::with_capacity(size), 0);
+        for (old, new) in changes {
             body.extend_from_slice(&self.body[copied..old.start]);
-            let start = body.len();
-            body.extend_from_slice(new.as_ref().map_or(&self.body[old.clone()], String::as_bytes));
-            (message.params, copied) = (start..body.len(), old.end);
+            body.extend_from_slice(new.as_bytes());
+            copied = old.end;
         }
         body.extend_from_slice(&self.body[copied..]);
-        Self { parts: Arc::new(parts), body: body.into() }
+        // A member may have been added to as many as a client may send.
+        let (messages, batch) = messages(&body, 2 * Object::MAX_MEMBERS)?;
+        let mut headers = self.headers().clone();
+        if let (Some(sent), [target]) = (headers.get_mut(header::NAME), &messages[0].targets[..])
+            && self.messages()[0].targets.first() != Some(target)
+            && let Some(name) = header::mirror_of(&json::quote(target.name()))
+        {
+            *sent = name;
+        }
+        Ok(Self::new(messages, batch, headers, body.into())?.with_query(self.query().to_owned()))
     }
 
     /// `query` is encoded, and holds only the parameters that are to be passed on.
@@ -153,6 +181,11 @@ impl Call {
     /// Never empty.
     pub fn messages(&self) -> &[Message] {
         &self.parts.messages
+    }
+
+    /// Every protected object that it names, in the order of its messages.
+    pub fn targets(&self) -> impl Iterator<Item = &Target> {
+        self.messages().iter().flat_map(|message| &message.targets)
     }
 
     /// The method of a call that is no batch.
@@ -192,14 +225,17 @@ impl Call {
         &self.body
     }
 
+    /// The JSON text at one of a message's spans. `None` if that part is absent, or the body is gone.
+    pub fn text(&self, span: &Range<usize>) -> Option<&str> {
+        str::from_utf8(self.body.get(span.clone())?).ok().filter(|text| !text.is_empty())
+    }
+
     pub fn params(&self, message: &Message) -> Object<'_> {
-        let text = self.body.get(message.params.clone()).and_then(|bytes| str::from_utf8(bytes).ok());
-        // `with_params` may have added a member to as many as a client may send.
-        text.and_then(Object::parse_wide).unwrap_or_default()
+        self.text(&message.spans.params).and_then(Object::parse_wide).unwrap_or_default()
     }
 }
 
-fn messages(body: &[u8]) -> Result<(Vec<Message>, bool), Malformed> {
+fn messages(body: &[u8], limit: usize) -> Result<(Vec<Message>, bool), Malformed> {
     let unreadable = |why| Malformed { code: rpc::PARSE_ERROR, why, id: None };
     let body = str::from_utf8(body).map_err(|_| unreadable("the body is not UTF-8"))?;
     if json::deeper_than(body, MAX_DEPTH) {
@@ -209,11 +245,7 @@ fn messages(body: &[u8]) -> Result<(Vec<Message>, bool), Malformed> {
         Ok(_) => Malformed::invalid(why),
         Err(_) => unreadable("the body is not one JSON value"),
     };
-    let read = |text| {
-        let envelope =
-            Object::parse(text).ok_or_else(|| misshapen("a message must be an object of at most 256 members"))?;
-        Message::read(&envelope, body).map_err(Malformed::invalid)
-    };
+    let read = |text| Message::read(body, text, limit).map_err(misshapen);
     if !json::is_array(body) {
         return Ok((vec![read(body)?], false));
     }

@@ -1,18 +1,24 @@
-//! What a tool's input schema says of where its arguments travel.
+//! What a tool's input schema says of its arguments: which there are, and which travel in headers too.
 
-use http::HeaderName;
+use std::collections::{BTreeMap, BTreeSet};
 
-use super::arguments::splits;
-use super::header::PARAM_PREFIX;
+use http::{HeaderMap, HeaderName};
+use serde_json::Value;
+
+use super::arguments::{self, splits};
+use super::header::{self, PARAM_PREFIX};
 use super::json::Object;
 
 const MIRROR_KEYWORD: &str = "x-mcp-header";
-const MAX_DEPTH: usize = 16;
+const MAX_MIRROR_DEPTH: usize = 16;
+const MAX_SHAPE_DEPTH: usize = 4;
+/// A schema may refer to itself, and to one part from many places.
+const MAX_PARTS: usize = 64;
+const MAX_SHAPES: usize = 2000;
 
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Inputs {
-    /// The names of its arguments.
-    pub names: Vec<String>,
+    shape: Shape,
     pub mirrors: Vec<Mirror>,
 }
 
@@ -23,57 +29,151 @@ pub struct Mirror {
     pub header: HeaderName,
 }
 
+/// What the parts of a schema say of one value, through `$ref`, `allOf`, `anyOf` and `oneOf`.
+#[derive(Clone, Debug, Default, PartialEq)]
+struct Shape {
+    types: BTreeSet<String>,
+    /// `None` where the schema names no members.
+    members: Option<BTreeMap<String, Shape>>,
+    /// Whether it says outright that there may be other members.
+    takes_others: bool,
+}
+
 impl Inputs {
     /// `schema` is JSON text.
     pub fn of(schema: &str) -> Self {
-        let (mut inputs, whole) = (Self::default(), Object::parse_wide(schema).unwrap_or_default());
-        inputs.names.extend(properties(&whole).keys().map(str::to_owned));
-        if schema.contains(MIRROR_KEYWORD) {
-            inputs.add_mirrors(&whole, &[]);
-        }
+        let mut inputs = Self::default();
+        inputs.add(schema);
         inputs
     }
 
-    /// For a tool that is listed twice, as by a server that speaks both eras.
-    pub fn merge(&mut self, other: Self) {
-        if *self == other {
-            return;
+    /// Takes in a second schema, as of a tool that a server lists in both eras.
+    pub fn add(&mut self, schema: &str) {
+        let root = serde_json::from_str(schema).unwrap_or_default();
+        self.shape.add(&root, &root, 0, &mut { MAX_SHAPES });
+        if schema.contains(MIRROR_KEYWORD) {
+            self.add_mirrors(schema, &[]);
         }
-        self.names.extend(other.names);
-        self.names.sort();
-        self.names.dedup();
-        self.mirrors.extend(other.mirrors);
-        self.mirrors.sort_by(|a, b| (&a.path, a.header.as_str()).cmp(&(&b.path, b.header.as_str())));
-        self.mirrors.dedup();
     }
 
-    /// The reading of `name` that the tool takes. `None` if its schema has none.
-    pub fn path_of<'n>(&self, name: &'n str) -> Option<Vec<&'n str>> {
-        let (key, below) = splits(name).filter(|(key, _)| self.names.iter().any(|known| known == key)).last()?;
-        Some([key].into_iter().chain(below.into_iter().flat_map(|below| below.split('.'))).collect())
+    /// The names of its arguments.
+    pub fn names(&self) -> impl Iterator<Item = &str> {
+        self.shape.members.iter().flatten().map(|(name, _)| name.as_str())
+    }
+
+    /// The readings of `name` that the tool may take. Where the schema names no arguments, that is all of them.
+    pub fn paths_of<'n>(&self, name: &'n str) -> Vec<Vec<&'n str>> {
+        self.shape.paths_of(name)
+    }
+
+    /// Whether the schema shows that the tool has no argument `name`.
+    pub fn lacks(&self, name: &str) -> bool {
+        self.shape.lacks(name)
+    }
+
+    /// Whether `other` has the argument `name` in the same places, and of the same type.
+    pub fn agrees_on(&self, other: &Self, name: &str) -> bool {
+        let has_same_type = |path: &Vec<&str>| self.shape.types_at(path) == other.shape.types_at(path);
+        self.paths_of(name) == other.paths_of(name) && self.paths_of(name).iter().all(has_same_type)
+    }
+
+    /// The first `Mcp-Param-*` header that is missing, or says otherwise than `arguments`.
+    pub fn contradicted_header(&self, arguments: &str, headers: &HeaderMap) -> Option<&HeaderName> {
+        let agrees = |mirror: &Mirror| {
+            let path: Vec<_> = mirror.path.iter().map(String::as_str).collect();
+            let mut sent = headers.get_all(&mirror.header).into_iter();
+            match (arguments::at(arguments, &path).filter(|value| value != "null"), sent.next(), sent.next()) {
+                (None, None, _) => true,
+                (Some(value), Some(sent), None) => header::mirrors(sent, &value),
+                _ => false,
+            }
+        };
+        self.mirrors.iter().find(|mirror| !agrees(mirror)).map(|mirror| &mirror.header)
     }
 
     /// About how many bytes it holds.
     pub fn weight(&self) -> usize {
-        const EACH: usize = 32;
-        let steps = self.mirrors.iter().flat_map(|mirror| &mirror.path);
-        let headers = self.mirrors.iter().map(|mirror| 2 * EACH + mirror.header.as_str().len());
-        self.names.iter().chain(steps).map(|name| EACH + name.len()).chain(headers).sum()
+        let of_mirror = |mirror: &Mirror| 128 + mirror.header.as_str().len() + mirror.path.concat().len();
+        self.shape.weight() + self.mirrors.iter().map(of_mirror).sum::<usize>()
     }
 
     /// MCP lets the keyword stand only where `properties` alone lead.
-    fn add_mirrors(&mut self, schema: &Object<'_>, path: &[String]) {
-        for (name, text) in properties(schema).members().filter(|(_, text)| text.contains(MIRROR_KEYWORD)) {
+    fn add_mirrors(&mut self, schema: &str, path: &[String]) {
+        let schema = Object::parse_wide(schema).unwrap_or_default();
+        let properties = schema.get("properties").and_then(Object::parse_wide).unwrap_or_default();
+        for (name, text) in properties.members().filter(|(_, text)| text.contains(MIRROR_KEYWORD)) {
             let (property, path) = (Object::parse_wide(text).unwrap_or_default(), [path, &[name.to_owned()]].concat());
-            match property.string(MIRROR_KEYWORD).and_then(|it| format!("{PARAM_PREFIX}{it}").parse().ok()) {
+            match property.string(MIRROR_KEYWORD).and_then(|name| format!("{PARAM_PREFIX}{name}").parse().ok()) {
+                Some(header) if self.mirrors.iter().any(|known| known.header == header && known.path == path) => {}
                 Some(header) => self.mirrors.push(Mirror { path, header }),
-                None if path.len() < MAX_DEPTH => self.add_mirrors(&property, &path),
+                None if path.len() < MAX_MIRROR_DEPTH => self.add_mirrors(text, &path),
                 None => {}
             }
         }
     }
 }
 
-fn properties<'a>(schema: &'a Object<'_>) -> Object<'a> {
-    schema.get("properties").and_then(Object::parse_wide).unwrap_or_default()
+impl Shape {
+    /// `room` is how many more nested values may be looked into.
+    fn add(&mut self, schema: &Value, root: &Value, depth: usize, room: &mut usize) {
+        for part in parts(schema, root) {
+            let types = part["type"].as_array().map_or(std::slice::from_ref(&part["type"]), Vec::as_slice);
+            self.types.extend(types.iter().filter_map(Value::as_str).map(str::to_owned));
+            self.takes_others |= part["additionalProperties"] == true || part["additionalProperties"].is_object();
+            let Some(properties) = part["properties"].as_object().filter(|_| depth < MAX_SHAPE_DEPTH) else { continue };
+            let members = self.members.get_or_insert_default();
+            for (name, property) in properties {
+                let member = members.entry(name.clone()).or_default();
+                if *room > 0 {
+                    *room -= 1;
+                    member.add(property, root, depth + 1, room);
+                }
+            }
+        }
+    }
+
+    fn member(&self, key: &str) -> Option<&Self> {
+        self.members.as_ref()?.get(key)
+    }
+
+    fn paths_of<'n>(&self, name: &'n str) -> Vec<Vec<&'n str>> {
+        let (mut paths, unknown) = (Vec::new(), Self::default());
+        let may_have = |(key, _): &(&str, _)| self.member(key).is_some() || self.members.is_none();
+        for (key, below) in splits(name).filter(may_have) {
+            let mut rests = below.map_or_else(Vec::new, |below| self.member(key).unwrap_or(&unknown).paths_of(below));
+            if rests.is_empty() {
+                rests.push(below.into_iter().flat_map(|below| below.split('.')).collect());
+            }
+            paths.extend(rests.into_iter().map(|rest| [vec![key], rest].concat()));
+        }
+        paths
+    }
+
+    fn lacks(&self, name: &str) -> bool {
+        let may_hold = |(key, below): (&str, Option<&str>)| {
+            self.member(key).is_some_and(|member| below.is_none_or(|below| !member.lacks(below)))
+        };
+        self.members.is_some() && !self.takes_others && !splits(name).any(may_hold)
+    }
+
+    fn types_at(&self, path: &[&str]) -> Option<&BTreeSet<String>> {
+        Some(&path.iter().try_fold(self, |shape, key| shape.member(key))?.types)
+    }
+
+    fn weight(&self) -> usize {
+        const EACH: usize = 160;
+        self.members.iter().flatten().map(|(name, member)| EACH + name.len() + member.weight()).sum()
+    }
+}
+
+/// `schema`, and the schemas that it is combined from.
+fn parts<'a>(schema: &'a Value, root: &'a Value) -> Vec<&'a Value> {
+    let (mut parts, mut read) = (vec![schema], 0);
+    while let Some(part) = parts.get(read).copied() {
+        let referred = part["$ref"].as_str().and_then(|reference| root.pointer(reference.strip_prefix('#')?));
+        let combined = ["allOf", "anyOf", "oneOf"].into_iter().filter_map(|key| part[key].as_array()).flatten();
+        parts.extend(referred.into_iter().chain(combined).take(MAX_PARTS - parts.len()));
+        read += 1;
+    }
+    parts
 }

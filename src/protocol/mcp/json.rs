@@ -1,9 +1,11 @@
 //! One level of JSON at a time. Values stay as their own text, so what is relayed keeps its
 //! number precision, escapes and unknown members.
 
+use serde::de::DeserializeSeed;
 use std::borrow::Cow;
 use std::collections::HashSet;
 use std::fmt;
+use std::ops::Range;
 
 use serde::de::{self, Deserialize, Deserializer, MapAccess, SeqAccess, Visitor};
 use serde_json::value::RawValue;
@@ -25,12 +27,21 @@ impl<'a> Object<'a> {
         Self::parse_up_to(text, Self::MAX_MEMBERS)
     }
 
-    /// The same for what a backend wrote, whose `_meta` may hold anything.
+    /// Parses what a backend wrote, whose `_meta` may hold far more members than a client's object.
     pub fn parse_wide(text: &'a str) -> Option<Self> {
         Self::parse_up_to(text, Self::MAX_WIDE_MEMBERS)
     }
 
-    fn parse_up_to(text: &'a str, limit: usize) -> Option<Self> {
+    /// Parses `text` and its member `key`, another object, in one pass. `None` if that takes a
+    /// closer look: `text` is invalid, or the member is missing, repeated, escaped or no object.
+    pub fn parse_nested(text: &'a str, key: &str, limit: usize) -> Option<(Self, Self)> {
+        let mut json = serde_json::Deserializer::from_str(text);
+        let both = json.deserialize_map(Nested { text, key, limit }).ok()?;
+        json.end().ok().and(both)
+    }
+
+    /// `None` unless `text` is one valid JSON object of at most `limit` members.
+    pub fn parse_up_to(text: &'a str, limit: usize) -> Option<Self> {
         let mut json = serde_json::Deserializer::from_str(text);
         let object = json.deserialize_map(Members(limit)).ok()?;
         json.end().ok().map(|()| object)
@@ -118,6 +129,15 @@ pub fn string(value: &str) -> Option<Cow<'_, str>> {
     }
 }
 
+/// An object as a `Value`. JavaScript writes JSON that has none, such as a text that is cut within
+/// a surrogate pair. That costs the one member.
+pub fn lenient(text: &str) -> serde_json::Value {
+    serde_json::from_str(text).unwrap_or_else(|_| {
+        let members = Object::parse_wide(text).unwrap_or_default();
+        members.members().filter_map(|(key, text)| Some((key, text.parse::<serde_json::Value>().ok()?))).collect()
+    })
+}
+
 pub fn quote(text: &str) -> String {
     serde_json::Value::from(text).to_string()
 }
@@ -141,6 +161,15 @@ pub fn deeper_than(text: &str, limit: usize) -> bool {
     })
 }
 
+/// Where `part`, a slice of `text`, lies in it.
+pub fn span(text: &str, part: &str) -> Range<usize> {
+    let start = part.as_ptr().addr() - text.as_ptr().addr();
+    start..start + part.len()
+}
+
+#[derive(serde::Deserialize)]
+struct Key<'a>(#[serde(borrow)] Cow<'a, str>);
+
 struct Members(usize);
 
 impl<'a> Visitor<'a> for Members {
@@ -151,10 +180,7 @@ impl<'a> Visitor<'a> for Members {
     }
 
     fn visit_map<M: MapAccess<'a>>(self, mut map: M) -> Result<Object<'a>, M::Error> {
-        #[derive(serde::Deserialize)]
-        struct Key<'a>(#[serde(borrow)] Cow<'a, str>);
-
-        let mut members = Vec::new();
+        let mut members = Vec::with_capacity(4);
         while let Some((Key(name), value)) = map.next_entry::<Key<'a>, &RawValue>()? {
             if members.len() == self.0 {
                 return Err(de::Error::custom("too many members"));
@@ -162,6 +188,57 @@ impl<'a> Visitor<'a> for Members {
             members.push((name, Cow::Borrowed(value.get())));
         }
         Ok(Object(members))
+    }
+}
+
+impl<'a> DeserializeSeed<'a> for Members {
+    type Value = Object<'a>;
+
+    fn deserialize<D: Deserializer<'a>>(self, json: D) -> Result<Object<'a>, D::Error> {
+        json.deserialize_map(self)
+    }
+}
+
+struct Nested<'a, 'k> {
+    text: &'a str,
+    key: &'k str,
+    limit: usize,
+}
+
+impl<'a> Nested<'a, '_> {
+    /// The text of the object `inner`, which follows the key `name`. serde does not tell where it lies.
+    fn text_of(&self, name: &str, inner: &Object<'a>) -> Option<&'a str> {
+        let find =
+            |from: usize, byte: u8| Some(from + self.text.as_bytes()[from..].iter().position(|found| *found == byte)?);
+        let start = find(span(self.text, name).end, b'{')?;
+        let last_value = inner.0.last().map_or(start, |(_, value)| span(self.text, value).end);
+        Some(&self.text[start..=find(last_value, b'}')?])
+    }
+}
+
+impl<'a> Visitor<'a> for Nested<'a, '_> {
+    type Value = Option<(Object<'a>, Object<'a>)>;
+
+    fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("an object")
+    }
+
+    fn visit_map<M: MapAccess<'a>>(self, mut map: M) -> Result<Self::Value, M::Error> {
+        let unusual = || de::Error::custom("it takes a closer look");
+        let (mut members, mut nested) = (Vec::with_capacity(4), None);
+        while let Some(Key(name)) = map.next_key()? {
+            let value = match &name {
+                _ if members.len() == self.limit => return Err(unusual()),
+                _ if name != self.key => map.next_value::<&RawValue>()?.get(),
+                Cow::Borrowed(name) if nested.is_none() => {
+                    let inner = nested.insert(map.next_value_seed(Members(self.limit))?);
+                    self.text_of(name, inner).ok_or_else(unusual)?
+                }
+                _ => return Err(unusual()),
+            };
+            members.push((name, Cow::Borrowed(value)));
+        }
+        Ok(nested.map(|nested| (Object(members), nested)))
     }
 }
 

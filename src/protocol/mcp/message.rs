@@ -25,8 +25,18 @@ pub struct Message {
     pub revision: Option<String>,
     /// Whether it asks for the page of a list whose cursor is the empty string.
     pub has_empty_cursor: bool,
-    /// Where `params` lies in the body.
-    pub(super) params: Range<usize>,
+    pub spans: Spans,
+}
+
+/// Where a message and its parts lie in the body, so that nobody parses it again. What is absent is empty.
+#[derive(Clone, Debug, Default)]
+pub struct Spans {
+    pub whole: Range<usize>,
+    pub id: Range<usize>,
+    pub params: Range<usize>,
+    pub arguments: Range<usize>,
+    pub meta: Range<usize>,
+    pub progress_token: Range<usize>,
 }
 
 #[derive(Clone, Debug, PartialEq)]
@@ -48,7 +58,7 @@ impl Message {
             targets: Vec::new(),
             revision: None,
             has_empty_cursor: false,
-            params: 0..0,
+            spans: Spans::default(),
         }
     }
 
@@ -56,44 +66,53 @@ impl Message {
         self.other_name.as_deref().unwrap_or(self.method.label())
     }
 
-    /// Reads `envelope`, which was parsed from a part of `body`.
-    pub(super) fn read(envelope: &Object<'_>, body: &str) -> Read<Self> {
-        unambiguous(envelope, &["jsonrpc", "id", "method", "params", "result", "error"])?;
+    /// Reads the message `text`, a part of `body`, in which an object may have `limit` members.
+    pub(super) fn read(body: &str, text: &str, limit: usize) -> Read<Self> {
+        let object = |text| Object::parse_up_to(text, limit);
+        let (envelope, params) = match Object::parse_nested(text, "params", limit) {
+            Some((envelope, params)) => (envelope, Some(params)),
+            None => (object(text).ok_or("a message must be an object of at most 256 members")?, None),
+        };
+        unambiguous(&envelope, &["jsonrpc", "id", "method", "params", "result", "error"])?;
         if envelope.string("jsonrpc").as_deref() != Some("2.0") {
             return Err("`jsonrpc` must be \"2.0\"");
         }
+        let span = |part: Option<&str>| part.map_or(0..0, |part| json::span(body, part));
+        let spans = Spans { whole: span(Some(text)), id: span(envelope.get("id")), ..Spans::default() };
         let answers = envelope.get("result").is_some() || envelope.get("error").is_some();
         let name = match (envelope.get("method"), answers) {
-            (None, true) => return Ok(Self::bare(Method::Response)),
+            (None, true) => return Ok(Self { spans, ..Self::bare(Method::Response) }),
             (Some(name), false) => json::string(name).ok_or("`method` must be a string")?,
             _ => return Err("a message has either `method`, or `result` or `error`"),
         };
         // Some serializers write null for whatever is unset.
-        let id = envelope
-            .get("id")
-            .filter(|id| *id != "null" || !name.starts_with("notifications/"))
-            .map(request_id)
-            .transpose()?;
+        let id = envelope.get("id").filter(|id| *id != "null" || !name.starts_with("notifications/"));
         let method = classify(&name, id.is_some())?;
 
-        let text = envelope.table("params");
-        let params = match text {
-            Some(text) => Object::parse(text).ok_or("`params` must be an object of at most 256 members")?,
-            None => Object::default(),
-        };
+        let params_text = envelope.table("params");
+        let params = params.or_else(|| params_text.map_or(Some(Object::default()), object));
+        let params = params.ok_or("`params` must be an object of at most 256 members")?;
         unambiguous(&params, &["_meta"])?;
-        let revision = revision(&params)?;
+        let meta_text = params.table("_meta");
+        let meta = meta_text.map_or(Some(Object::default()), object);
+        let meta = meta.ok_or("`_meta` must be an object of at most 256 members")?;
+        unambiguous(&meta, &[META_REVISION])?;
+        let revision = meta.string(META_REVISION).map(String::from);
         Ok(Self {
-            id,
+            id: id.map(request_id).transpose()?,
             method,
             other_name: (name != method.label()).then(|| name.into_owned()),
             targets: targets(method, &params, revision.as_deref())?,
             revision,
             has_empty_cursor: params.get("cursor") == Some(r#""""#),
-            params: text.map_or(0..0, |text| {
-                let start = text.as_ptr().addr() - body.as_ptr().addr();
-                start..start + text.len()
-            }),
+            spans: Spans {
+                id: span(id),
+                params: span(params_text),
+                arguments: span(params.table("arguments")),
+                meta: span(meta_text),
+                progress_token: span(meta.get("progressToken").filter(|token| *token != "null")),
+                ..spans
+            },
         })
     }
 }
@@ -190,15 +209,6 @@ fn subscribed(params: &Object<'_>) -> Read<Vec<Target>> {
     let uris = filter.get(KEY).filter(|text| *text != "null").unwrap_or("[]");
     let uris = json::array(uris, MAX_SUBSCRIPTIONS).ok_or(SHAPE)?;
     uris.into_iter().map(|uri| ResourceUri::parse(&json::string(uri).ok_or(SHAPE)?).map(Target::Resource)).collect()
-}
-
-fn revision(params: &Object<'_>) -> Read<Option<String>> {
-    let Some(meta) = params.table("_meta") else {
-        return Ok(None);
-    };
-    let meta = Object::parse(meta).ok_or("`_meta` must be an object of at most 256 members")?;
-    unambiguous(&meta, &[META_REVISION])?;
-    Ok(meta.string(META_REVISION).map(String::from))
 }
 
 /// Refuses an object in which some parser would take another member for one of `names`.

@@ -7,7 +7,7 @@ mod inputs;
 pub mod json;
 mod message;
 mod method;
-pub mod mirrors;
+
 mod revision;
 pub mod rpc;
 pub mod sse;

@@ -1,5 +1,6 @@
 //! The JSON-RPC answers that Doorward writes itself.
 
+use super::json::string;
 use std::fmt::Display;
 
 use serde_json::{Value, json};
@@ -22,6 +23,14 @@ pub fn blames_caller(code: i32) -> bool {
     let of_json_rpc = [PARSE_ERROR, INVALID_REQUEST, METHOD_NOT_FOUND, INVALID_PARAMS];
     let of_mcp = [RESOURCE_NOT_FOUND, HEADER_MISMATCH, MISSING_CAPABILITY, UNSUPPORTED_REVISION, ELICITATION_REQUIRED];
     of_json_rpc.contains(&code) || of_mcp.contains(&code)
+}
+
+/// Whether two ids, each JSON text, are the same.
+pub fn is_same_id(first: &str, second: &str) -> bool {
+    let number = |text: &str| text.parse::<f64>().ok();
+    first == second
+        || string(first).is_some_and(|first| Some(first) == string(second))
+        || number(first).is_some_and(|first| Some(first) == number(second))
 }
 
 /// `id` and `result` are JSON text.

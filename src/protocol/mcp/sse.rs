@@ -142,12 +142,26 @@ impl Event {
         data
     }
 
-    /// Whether a client can ask for what follows it, should the stream end.
-    pub fn has_id(&self) -> bool {
-        self.lines().any(|line| line.starts_with(b"id:"))
+    /// The value of its `id` field.
+    pub fn id(&self) -> Option<&[u8]> {
+        self.lines().filter_map(|line| line.strip_prefix(b"id:")).last().map(<[u8]>::trim_ascii_start)
     }
 
-    /// The same event with other data. `id`, `event` and `retry` stay.
+    /// Whether it is text that was only labelled as an event: it has no data, and a line that is no field.
+    pub fn is_mislabelled(&self) -> bool {
+        let is_field = |line: &[u8]| [&b":"[..], b"id", b"event", b"retry"].iter().any(|name| line.starts_with(name));
+        !self.lines().any(|line| data_value(line).is_some()) && !self.lines().all(is_field)
+    }
+
+    /// This event under another id, or under none.
+    pub fn with_id(&self, id: Option<&str>) -> Self {
+        let id = id.map(|id| format!("id: {id}"));
+        let others = self.lines().filter(|line| *line != b"id" && !line.starts_with(b"id:") && !line.starts_with(BOM));
+        let lines: Vec<_> = id.iter().map(String::as_bytes).chain(others).chain([&b"\n"[..]]).collect();
+        Self(lines.join(&b'\n').into())
+    }
+
+    /// This event with other data. `id`, `event` and `retry` stay.
     pub fn with_data(&self, data: &str) -> Self {
         let mut event = Vec::with_capacity(data.len() + 64);
         // A line that starts with a byte-order mark is no field, but would be one if it came first.

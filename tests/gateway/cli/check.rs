@@ -48,6 +48,7 @@ at most 600/min each default
 tool note_* read + write tools.note_*
 and role = "a" or "b" tools.note_*
 at most 600/min each default
+(a pattern)
 tool note_add read + write tools.note_*
 and role = "a" or "b" tools.note_*
 at most 5/min each tools.note_add
@@ -99,7 +100,7 @@ fn a_tools_arguments_are_shown_with_their_rules() {
     );
     let checks = "only with mode = \"read\" or \"list\" tools.a*\nonly with org_id in the claim org tools.a*\n";
     let expected = [
-        &format!("tool a* any valid token default\n{checks}with limit set to 50 default\n"),
+        &format!("tool a* any valid token default\n{checks}with limit set to 50 default\n(a pattern)\n"),
         &format!("tool ab any valid token default\n{checks}with filter.user set to the claim sub tools.ab\n"),
         "tool ac nobody tools.ac\nother tools any valid token default\nwith limit set to 50 default\n",
         "prompt p a prompts.p\nother ui://",
@@ -131,13 +132,14 @@ fn a_widgets_unknown_permission_or_misshapen_meta_is_an_error() {
 }
 
 #[test]
-fn long_names_keep_to_their_columns() {
+fn long_names_stay_whole_and_leave_the_others_in_their_columns() {
     let (tool, scope) = ("t".repeat(120), "s".repeat(90));
     let shown = check(format!("{CONFIG}tools.{tool}.scopes = '{scope}'\ntools.b.scopes = 'short'"), &[]).stdout;
     let line = |word: &str| shown.lines().rfind(|line| line.contains(word)).unwrap();
     let columns = |who: &str, rule: &str| [who, rule].map(|cell| line(rule).find(&format!("  {cell}")).unwrap());
-    assert_eq!(columns(&scope, &format!("tools.{tool}")), columns("WHO", "RULE"));
+    assert_has(&shown, &[&scope, &format!("tools.{tool}")]);
     assert_eq!(columns("short", "tools.b"), columns("WHO", "RULE"));
+    assert!(line("tools.b").len() <= 100);
 }
 
 #[test]

@@ -13,7 +13,7 @@ mod init;
 mod init_api;
 mod login;
 mod released;
-mod run;
+pub mod run;
 mod schema;
 mod terminal;
 mod tokens;

@@ -9,6 +9,6 @@ mod lifetime;
 mod listing;
 mod privacy;
 mod protocol;
-mod rig;
+pub mod rig;
 mod sharing;
 mod tasks;

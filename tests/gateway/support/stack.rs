@@ -16,6 +16,7 @@ pub struct Plan {
     public_url: Option<String>,
     server: String,
     provider: String,
+    upstream_line: &'static str,
 }
 
 impl Plan {
@@ -29,6 +30,7 @@ impl Plan {
             public_url: None,
             server: String::new(),
             provider: "kind = 'oidc'\nissuer = '$IDP'\n".into(),
+            upstream_line: "upstream.url = '$UPSTREAM'\n",
         }
     }
 
@@ -41,6 +43,11 @@ impl Plan {
     pub fn public_url(mut self, url: &str) -> Self {
         self.public_url = Some(url.into());
         self
+    }
+
+    /// Leaves `upstream.url` out of the config.
+    pub fn without_upstream(self) -> Self {
+        Self { upstream_line: "", ..self }
     }
 
     /// Adds lines to `[server]`.
@@ -70,12 +77,12 @@ impl Plan {
     }
 
     pub async fn start_unready(self, endpoint: &str) -> Stack {
-        let (server, provider) = (self.server, self.provider);
+        let (server, provider, upstream) = (self.server, self.provider, self.upstream_line);
         let url = self.public_url.as_deref().unwrap_or("$URL");
         let head = format!(
             "[server]\npublic_url = '{url}'\nlisten = '$LISTEN'\nadmin_listen = '$ADMIN'\n{server}\
              [providers.idp]\n{provider}\
-             [endpoints.main]\nupstream.url = '$UPSTREAM'\n"
+             [endpoints.main]\n{upstream}"
         );
         let gateway = self.setup.start(&format!("{head}{endpoint}")).await;
         Stack {

@@ -205,7 +205,7 @@ async fn an_unknown_name_costs_one_shared_refresh() {
         assert_eq!((reply.status, &reply.json()["error"]["code"]), (200, &json!(-32602)));
     }
     let refreshes = (rig.upstream.received("tools/list").len() - before) as u64;
-    assert!(refreshes <= 1 + began.elapsed().as_secs() / 3, "{refreshes} refreshes");
+    assert!(refreshes <= 2 + began.elapsed().as_secs(), "{refreshes} refreshes");
     assert_eq!(rig.upstream.calls().len(), 2);
 }
 

@@ -11,7 +11,7 @@ mod supervisor;
 mod tests;
 
 pub use child::{Child, ChildGuard};
-pub use exchange::{Exchange, check_liveness, request, send_detached, stateless_meta};
+pub use exchange::{Exchange, check_liveness, send_detached};
 pub use pool::Pool;
 pub use settings::{Program, Recipe, Settings, Sharing, USER_PLACEHOLDER};
 pub use slot::{ChildSpec, Owner};

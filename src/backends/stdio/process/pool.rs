@@ -1,5 +1,6 @@
 //! Finds the process for a request, or starts it, within `max_processes`.
 
+use crate::backends::catalog::Notices;
 use std::cmp::Reverse;
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -37,7 +38,7 @@ pub struct Pool {
     /// Wakes the children that wait for another to be gone.
     child_gone: Notify,
     /// Told when any process says that its tools have changed.
-    pub tools_changed: watch::Sender<()>,
+    pub notices: Arc<Notices>,
     /// How the last process failed, as the log says it. `None` while its stderr is still being read.
     pub last_failure: watch::Sender<Option<String>>,
 }
@@ -65,9 +66,9 @@ impl Pool {
         METRICS.processes.with_label_values(&[endpoint]);
         METRICS.process_starts.with_label_values(&[endpoint]);
         METRICS.process_exits.with_label_values(&[endpoint, "failed"]);
-        let (state, child_gone, tools_changed, last_failure) = Default::default();
+        let (state, child_gone, notices, last_failure) = Default::default();
         let (settings, budget) = (ArcSwap::new(settings), budget.clone());
-        let pool = Arc::new(Self { settings, budget, state, child_gone, tools_changed, last_failure });
+        let pool = Arc::new(Self { settings, budget, state, child_gone, notices, last_failure });
         let swept = pool.clone();
         tokio::spawn(async move {
             while swept.sweep() {

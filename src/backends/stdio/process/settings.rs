@@ -1,5 +1,6 @@
 //! What the processes of an endpoint take from one config.
 
+use crate::backends::Upstream;
 use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
@@ -35,24 +36,27 @@ pub enum Revocation {
 }
 
 impl Settings {
-    /// `None` unless the endpoint's upstream is a program.
-    pub fn new(context: &Context, endpoint: &BackendSettings, earlier: Option<&Self>) -> Option<Self> {
-        let upstream = endpoint.upstream.as_ref()?;
-        let program = upstream.program()?.clone();
+    pub fn new(
+        context: &Context,
+        endpoint: &BackendSettings,
+        upstream: &Upstream,
+        program: &Arc<Program>,
+        earlier: Option<&Self>,
+    ) -> Self {
         let (generation, eras) = match earlier {
             Some(earlier) if earlier.program.recipe == program.recipe => (earlier.generation, earlier.eras.clone()),
             earlier => (earlier.map_or(0, |earlier| earlier.generation + 1), Arc::default()),
         };
-        Some(Self {
+        Self {
             endpoint: endpoint.endpoint.clone(),
-            program,
+            program: program.clone(),
             generation,
             timeout: upstream.timeout,
             max_line: context.max_response_size,
             eras,
             providers: endpoint.auth.providers.iter().map(|accepted| accepted.provider.clone()).collect(),
             revoked: context.revoked.clone(),
-        })
+        }
     }
 
     pub fn revocation(&self, identity: &Identity) -> Option<Revocation> {

@@ -89,7 +89,7 @@ impl Owner {
     }
 
     /// Who pays for its processes' buffers. Those that are no user's have an account for each `endpoint`.
-    pub(super) fn account(self, endpoint: &str) -> Account {
+    pub fn account(self, endpoint: &str) -> Account {
         match self {
             Self::User(user) => Account::User(user),
             Self::Anonymous => Account::Anonymous,

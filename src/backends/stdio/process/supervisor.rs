@@ -151,7 +151,7 @@ impl Supervisor {
                 let (size, allowance) = (line.text.len(), &self.child.allowance);
                 let (parsed, line) = allowance.compute(size, move || (ServerMessage::read(&line.text), line)).await;
                 if parsed.is_change_of_tools() {
-                    self.pool.tools_changed.send_replace(());
+                    self.pool.notices.note(self.child.identity.as_ref().map(|identity| identity.user));
                 }
                 if !matches!(parsed, ServerMessage::Invalid) {
                     return if self.child.router.lock().receive(parsed, line) { 0 } else { size.max(WASTE_OF_A_LINE) };

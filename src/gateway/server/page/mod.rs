@@ -1,6 +1,7 @@
 //! What a person sees who opens the gateway in a browser. It is made from the endpoint's public
 //! metadata alone, so it cannot tell more than that does.
 
+use crate::auth::policy::View;
 use http::header::{ACCEPT, AUTHORIZATION, CACHE_CONTROL, CONTENT_SECURITY_POLICY, CONTENT_TYPE, VARY};
 use http::request::Parts;
 use http::{HeaderValue, Method, Response};
@@ -27,7 +28,7 @@ pub fn is_wanted(request: &Parts) -> bool {
 
 /// Makes the page the body of `response`, whose status and challenge stay.
 pub fn show(route: Option<&Route>, response: &mut Response<Body>) {
-    let metadata = route.map(|route| route.resource.metadata(None));
+    let metadata = route.map(|route| route.resource.metadata(View::UNKNOWN));
     let title = metadata.as_ref().and_then(|metadata| metadata["resource_name"].as_str()).unwrap_or("MCP server");
     let title = escape_html(title);
     let content = metadata.map_or(NO_MAIN_ENDPOINT.to_owned(), |metadata| about(&title, &metadata));

@@ -75,7 +75,7 @@ proptest! {
         let before: Value = members.iter().map(|it| message(it.as_ref().map(|(old, _)| old))).collect();
         let after: Value = members.iter().map(|it| message(it.as_ref().map(|(old, new)| new.as_ref().unwrap_or(old)))).collect();
         let changes = members.iter().map(|it| Some(params(it.as_ref()?.1.as_ref()?).to_string())).collect();
-        let call = Call::post(HeaderMap::new(), format!("{before:#}").into()).unwrap().with_params(changes);
+        let call = Call::post(HeaderMap::new(), format!("{before:#}").into()).unwrap().with_params(changes).unwrap();
 
         prop_assert_eq!(serde_json::from_slice::<Value>(call.body()).unwrap(), after);
         let parsed = Call::post(HeaderMap::new(), call.body().clone()).unwrap();

@@ -1,0 +1,232 @@
+//! Several servers as one. Doorward is the MCP server that the client knows, and a client of each upstream.
+//!
+//! This file says where each message goes. `link` is one caller's session with one server, `ids` makes
+//! a server's ids name that server, `greeting` joins the handshakes, and `listening` the streams.
+
+mod greeting;
+mod ids;
+mod link;
+mod listening;
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures_util::future::join_all;
+use http::StatusCode;
+use serde_json::{Value, json};
+
+pub use self::link::MergeState;
+use self::link::{ClientSession, Link};
+use super::catalog::within;
+use super::handshake::{self, RpcError};
+use super::{BackendError, Backends, McpClient, Reply, ReplyLimits, ServerEntries};
+use crate::auth::policy::{BackendId, Permit};
+use crate::base::budget::Stage;
+use crate::protocol::mcp::json::Object;
+use crate::protocol::mcp::{List, Method, rpc};
+
+/// How long one server may hold up what all of them answer together.
+const PATIENCE: Duration = Duration::from_secs(2);
+const MAX_TASK_PAGES: usize = 100;
+
+impl Backends {
+    pub(super) async fn send_merged(
+        self: Arc<Self>,
+        permit: &Permit,
+        limits: &ReplyLimits,
+    ) -> Result<Reply, BackendError> {
+        let (call, client) = (permit.call(), self.client_session(permit)?);
+        if let Err(refusal) = handshake::check_revision(call, self.revisions(permit)) {
+            return Ok(refusal.reply(call.id()));
+        }
+        let link = |index| Link::new(&self, index, client.clone(), permit, limits);
+        let links = || permit.servers().iter().map(link).collect::<Vec<_>>();
+        let message = &call.messages()[0];
+        let target = match (permit.backend(), call.method()) {
+            (Some(BackendId::Upstream(index)), _) => link(index),
+            (Some(BackendId::Local), _) => return self.send_local(permit, limits).await,
+            (None, None) => return Ok(invalid("A batch must be for one server; send its messages apart").reply(None)),
+            (None, Some(Method::Initialize | Method::Discover)) => return self.greet(links(), permit).await,
+            (None, Some(Method::List(list))) => {
+                let entries = self.merged_list(list, links()).await;
+                return Ok(Reply { entries, ..self.send_local(permit, limits).await? });
+            }
+            (None, Some(Method::Listen)) => return listening::subscribe(links(), permit),
+            (None, Some(Method::OpenStream | Method::ResumeStream | Method::EndSession)) if client.is_none() => {
+                return Ok(Reply::empty(StatusCode::METHOD_NOT_ALLOWED));
+            }
+            (None, Some(Method::EndSession)) => {
+                client.iter().for_each(|client| self.merge.end(client));
+                broadcast(links()).await;
+                return Ok(Reply::empty(StatusCode::OK));
+            }
+            (None, Some(Method::SetLogLevel)) if !call.is_stateless() => {
+                broadcast(links()).await;
+                return Ok(result(permit, "{}".to_owned()));
+            }
+            (None, Some(Method::Task)) if message.method_name() == "tasks/list" => {
+                return Ok(self.merged_tasks(links(), permit).await);
+            }
+            (None, Some(method)) => match (ids::addressee(links(), permit)?, method) {
+                (Some(link), _) => link,
+                (None, Method::OpenStream | Method::ResumeStream) => return Ok(listening::open_stream(links())),
+                (None, Method::Task) => return Err(BackendError::ForeignTask),
+                (None, Method::Notification) => return Ok(self.notify(client.as_deref(), links(), permit).await),
+                (None, Method::Unknown | Method::ListSkills) if let Some(index) = self.extension_owner(permit) => {
+                    link(index)
+                }
+                (None, _) => return self.send_local(permit, limits).await,
+            },
+        };
+        drop(self);
+        target.relay().await
+    }
+
+    /// Each server's entries, in the servers' order. One that fails or is slow gives its last known
+    /// ones, because hosts keep a list for hours.
+    async fn merged_list(&self, list: List, links: Vec<Link>) -> Vec<ServerEntries> {
+        let entries = |link: Link| async move {
+            let entries = match within(PATIENCE, self.entries_of(list, &link)).await {
+                Ok(entries) => entries,
+                Err(BackendError::OfServer { error, .. })
+                    if error.is_about_caller() || matches!(*error, BackendError::Unauthorized(_)) =>
+                {
+                    Vec::new()
+                }
+                Err(error) => {
+                    tracing::debug!(
+                        endpoint = self.endpoint.endpoint,
+                        "the last known list stands in: {}",
+                        error.of(&link.server.settings)
+                    );
+                    self.last_known(list, link.index)
+                }
+            };
+            let mut charge = link.limits.allowance.empty_charge();
+            // They are in memory already, and their copy in the reply waits for its room.
+            charge.try_resize(entries.iter().map(String::len).sum(), Stage::Reply).ok();
+            ServerEntries { server: link.index, entries, _charge: charge }
+        };
+        join_all(links.into_iter().map(entries)).await
+    }
+
+    async fn entries_of(&self, list: List, link: &Link) -> Result<Vec<String>, BackendError> {
+        let (index, server) = (link.index, &link.server);
+        // No process starts for a list that Doorward's own process can give.
+        if let Some(own) = self
+            .catalog
+            .own_list(index)
+            .filter(|_| server.starts_on_demand() && server.notices.last_for(link.permit.caller()) == 0)
+        {
+            own.wake();
+            own.first_read().await;
+            if self.catalog.edition(index).is_some() {
+                return Ok(self.last_known(list, index));
+            }
+        }
+        let listed = self.list_for(index, &link.permit, &[list], true, &link.limits).await?;
+        Ok(listed.entries.into_iter().flatten().map(|(_, text)| text).collect())
+    }
+
+    fn last_known(&self, list: List, index: usize) -> Vec<String> {
+        if let Some(edition) = self.catalog.edition(index) {
+            return edition.entries_of(list).map(str::to_owned).collect();
+        }
+        let locked = self.endpoint.auth.rules.servers[index].locked.iter().filter(|_| list == List::Tools);
+        let mut tools: Vec<_> = locked.flat_map(|locked| locked.tools()).collect();
+        tools.sort_by_key(|(name, _)| *name);
+        tools.into_iter().filter_map(|(_, tool)| tool.definition.clone()).collect()
+    }
+
+    /// The tasks in the sessions that are open, as one page.
+    async fn merged_tasks(&self, links: Vec<Link>, permit: &Permit) -> Reply {
+        let tasks = |link: Link| async move {
+            let Some(session) = link.session() else { return Ok(Vec::new()) };
+            let mut client = McpClient::beside(&link.server, &link.permit, session.clone(), &link.limits);
+            let (mut tasks, mut params) = (Vec::new(), json!({}));
+            for _ in 0..MAX_TASK_PAGES {
+                let mut page = client.request("tasks/list", params).await?;
+                for mut task in
+                    page["tasks"].as_array_mut().map(std::mem::take).into_iter().flatten().filter(Value::is_object)
+                {
+                    task["taskId"] =
+                        json!(link.seal_id(ids::Kind::Task, &session, task["taskId"].to_string().as_bytes()));
+                    tasks.push(task);
+                }
+                let Some(cursor) = page["nextCursor"].as_str() else { break };
+                params = json!({ "cursor": cursor });
+            }
+            Ok(tasks)
+        };
+        let all = join_all(links.into_iter().map(|link| within(PATIENCE, tasks(link)))).await;
+        result(permit, json!({ "tasks": Vec::from_iter(all.into_iter().flatten().flatten()) }).to_string())
+    }
+
+    /// A cancellation goes to the server that runs the call, if this replica sent it there. Each server has had its own `initialized`.
+    async fn notify(&self, client: Option<&ClientSession>, mut links: Vec<Link>, permit: &Permit) -> Reply {
+        let (call, message) = (permit.call(), &permit.call().messages()[0]);
+        let cancelled = client
+            .zip(call.params(message).get("requestId"))
+            .and_then(|(client, id)| self.merge.server_running(client, id));
+        links.retain(|link| cancelled.is_none_or(|tag| link.tag == tag));
+        if !matches!(
+            message.method_name(),
+            "notifications/initialized" | "notifications/progress" | "notifications/tasks/status"
+        ) {
+            broadcast(links).await;
+        }
+        Reply::empty(StatusCode::ACCEPTED)
+    }
+
+    /// A method such as `skills/list` belongs to the one server that declares a capability or an extension of that name.
+    fn extension_owner(&self, permit: &Permit) -> Option<usize> {
+        let (family, _) = permit.call().messages()[0].method_name().split_once('/')?;
+        let declares = |capabilities: &Value| {
+            let holders = [capabilities, &capabilities["extensions"], &capabilities["experimental"]];
+            holders
+                .into_iter()
+                .filter_map(Value::as_object)
+                .flatten()
+                .any(|(name, _)| name.rsplit('/').next() == Some(family))
+        };
+        let has_it = |index| {
+            self.catalog
+                .edition(index)
+                .is_some_and(|edition| edition.eras.iter().any(|(_, info)| declares(&info.capabilities)))
+        };
+        permit.servers().filter(has_it).only()
+    }
+}
+
+/// Sends the request to each server that has a session, and ignores what they answer.
+async fn broadcast(links: Vec<Link>) {
+    let send = |link: Link| async move {
+        let Some(session) = link.session() else { return Ok(()) };
+        let reply = link.server.send(&link.permit, &session, &link.limits).await?;
+        match link.permit.call().id() {
+            Some(_) => reply.content.gather(super::Awaited::One, &link.limits, |_| ()).await.map(drop),
+            None => Ok(()),
+        }
+    };
+    join_all(links.into_iter().map(|link| within(PATIENCE, send(link)))).await;
+}
+
+/// Doorward's own answer. `result` is JSON text.
+fn result(permit: &Permit, result: String) -> Reply {
+    let call = permit.call();
+    let result = handshake::complete_result(result, call.messages()[0].method, call.is_stateless());
+    Reply::json(StatusCode::OK, rpc::result(call.id().unwrap_or("null"), result))
+}
+
+fn invalid(why: &str) -> RpcError {
+    RpcError::new(StatusCode::BAD_REQUEST, rpc::INVALID_REQUEST, why)
+}
+
+/// `text`, an object, with the member at `path` changed by `change`. `None` if it has no such member, or `change` gives none.
+fn changed_at(text: &str, path: &[&str], change: &mut dyn FnMut(&str) -> Option<String>) -> Option<String> {
+    let Some((key, below)) = path.split_first() else { return change(text) };
+    let mut holder = Object::parse_wide(text)?;
+    let member = changed_at(holder.get(key)?, below, change)?;
+    holder.set(key, member);
+    Some(holder.to_string())
+}
