@@ -1,15 +1,15 @@
 //! Secrets, and the one place where they are blotted out of text.
 //!
-//! The config registers each secret that it reads. The log, what commands print and the errors that
-//! callers get all pass [`redact`]. Text from a peer that was sent more than that, such as a user's
-//! token, passes a [`Redactor`] that also knows those.
+//! The config registers each secret that it reads. The log and what commands print pass [`redact`].
+//! Text from a peer that was sent more than that, such as a user's token, passes a [`Redactor`] that
+//! also knows those, and so does an error on its way to a caller.
 
 use std::borrow::Cow;
 use std::collections::{BTreeSet, HashSet};
 use std::fmt;
 use std::sync::{LazyLock, PoisonError, RwLock};
 
-use base64::prelude::{BASE64_STANDARD, BASE64_STANDARD_NO_PAD, Engine};
+use base64::prelude::{BASE64_STANDARD, Engine};
 use memchr::memmem;
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, percent_decode_str, utf8_percent_encode};
 use serde::de::IgnoredAny;
@@ -18,7 +18,7 @@ use url::{Url, form_urlencoded};
 use super::cache::table::Spread;
 
 const BLOT: &str = "(secret)";
-/// Any run of this many bytes of a secret is hidden, so an echo that was cut short is caught too.
+/// From the operator, any run of this many bytes of a secret is hidden, so an echo that was cut short is caught too.
 const RUN: usize = 12;
 /// A shorter secret would blot out ordinary words.
 const MIN_SECRET: usize = 6;
@@ -26,9 +26,9 @@ const MIN_SECRET: usize = 6;
 const MIN_PRESUMED: usize = 8;
 /// Of one value. That is enough for an RSA key.
 const MAX_SECRET: usize = 16 * 1024;
-/// When reloads have brought this many runs, the older half is forgotten. Each load registers its secrets again.
+/// When reloads have brought this many runs or forms, the older half is forgotten. Each load registers its secrets again.
 const MAX_RUNS: usize = 1 << 18;
-const MAX_SHORT: usize = 1024;
+const MAX_FORMS: usize = 1 << 14;
 
 /// How the name of a credential ends, in a header, a variable, a flag or a query.
 const SECRET_NAMES: [&str; 14] = [
@@ -78,20 +78,26 @@ impl fmt::Debug for Secret {
 /// Secrets to blot out beside the registered ones, each in the forms in which it is sent or printed.
 #[derive(Default)]
 pub struct Redactor {
+    forms: BTreeSet<String>,
     runs: HashSet<[u8; RUN], Spread>,
-    /// The forms that are shorter than a run.
-    short: BTreeSet<String>,
+}
+
+/// What counts as a secret in a text.
+#[derive(Clone, Copy, PartialEq)]
+enum Match {
+    AnyRun,
+    Whole,
 }
 
 /// `text` without the registered secrets. JSON stays valid.
 pub fn redact(text: &str) -> Cow<'_, str> {
-    blot(text, None)
+    blot(text, None, Match::AnyRun)
 }
 
 /// Lets `add` name secrets that [`redact`] hides from now on.
 pub fn register(add: impl FnOnce(&mut Redactor)) {
     let [newer, older] = &mut *REGISTERED.write().unwrap_or_else(PoisonError::into_inner);
-    if newer.runs.len() > MAX_RUNS / 2 || newer.short.len() > MAX_SHORT / 2 {
+    if newer.runs.len() > MAX_RUNS / 2 || newer.forms.len() > MAX_FORMS / 2 {
         *older = std::mem::take(newer);
     }
     add(newer);
@@ -100,7 +106,13 @@ pub fn register(add: impl FnOnce(&mut Redactor)) {
 impl Redactor {
     /// `text` without these secrets and the registered ones. JSON stays valid.
     pub fn redact<'a>(&self, text: &'a str) -> Cow<'a, str> {
-        blot(text, Some(self))
+        blot(text, Some(self), Match::AnyRun)
+    }
+
+    /// `text` without whole secrets. If parts were hidden too, a caller who knows how a key starts, and
+    /// whose input an error quotes, could guess the rest a byte at a time.
+    pub fn redact_for_caller<'a>(&self, text: &'a str) -> Cow<'a, str> {
+        blot(text, Some(self), Match::Whole)
     }
 
     /// Of a URL or an `Authorization` value, only the credentials count.
@@ -155,7 +167,7 @@ impl Redactor {
         self.add_forms(credential);
         self.add_forms(&percent_decode_str(credential).decode_utf8_lossy());
         if (1..MIN_SECRET).contains(&credential.len()) {
-            self.short.insert(format!(":{credential}@"));
+            self.forms.insert(format!(":{credential}@"));
         }
         url.query_pairs().for_each(|(name, value)| self.add_if_credential(&name, &value));
     }
@@ -178,25 +190,23 @@ impl Redactor {
         if secret.len() < MIN_SECRET {
             return;
         }
-        for form in forms(secret) {
+        for form in forms(secret).into_iter().filter(|form| form.len() >= MIN_SECRET) {
             self.runs.extend(form.as_bytes().array_windows().copied());
-            if (MIN_SECRET..RUN).contains(&form.len()) {
-                self.short.insert(form);
-            }
+            self.forms.insert(form);
         }
     }
 
     /// Sets `hidden` for each byte of `text` that belongs to a secret. It stays empty while none does.
-    fn mark(&self, text: &[u8], hidden: &mut Vec<bool>) {
+    fn mark(&self, text: &[u8], matching: Match, hidden: &mut Vec<bool>) {
         let mut hide = |at: usize, size: usize| {
             hidden.resize(text.len(), false);
             hidden[at..at + size].fill(true);
         };
-        if !self.runs.is_empty() {
+        if matching == Match::AnyRun && !self.runs.is_empty() {
             let runs = text.array_windows().enumerate();
             runs.filter(|(_, run)| self.runs.contains(*run)).for_each(|(at, _)| hide(at, RUN));
         }
-        for form in &self.short {
+        for form in self.forms.iter().filter(|form| matching == Match::Whole || form.len() < RUN) {
             let is_in_word = |at: usize| text.get(at).is_some_and(|byte| byte.is_ascii_alphanumeric() || *byte == b'_');
             // A very short one may be part of a word by chance.
             let may_be_chance = form.len() < MIN_PRESUMED && !form.ends_with('@');
@@ -209,10 +219,10 @@ impl Redactor {
     }
 }
 
-fn blot<'a>(text: &'a str, more: Option<&Redactor>) -> Cow<'a, str> {
+fn blot<'a>(text: &'a str, more: Option<&Redactor>, matching: Match) -> Cow<'a, str> {
     let mut hidden = Vec::new();
     for redactor in REGISTERED.read().unwrap_or_else(PoisonError::into_inner).iter().chain(more) {
-        redactor.mark(text.as_bytes(), &mut hidden);
+        redactor.mark(text.as_bytes(), matching, &mut hidden);
     }
     if hidden.is_empty() {
         return text.into();
@@ -259,9 +269,10 @@ fn forms(secret: &str) -> BTreeSet<String> {
         with_codes(|unit| u8::try_from(unit).is_ok_and(|byte| b"<>&".contains(&byte))),
         secret.replace('\\', "\\\\").replace('\'', "\\'"),
     ]);
-    // In base64 its letters depend on where it starts in a group of three bytes.
+    // In base64 only whole groups of three bytes are independent of what stands around them.
     for plain in [secret, &in_form] {
-        forms.extend((0..3).map(|skipped| BASE64_STANDARD_NO_PAD.encode(&plain.as_bytes()[skipped..])));
+        let groups = |skipped: usize| plain.as_bytes()[skipped..].as_chunks::<3>().0.as_flattened();
+        forms.extend((0..3).map(|skipped| BASE64_STANDARD.encode(groups(skipped))));
     }
     forms.insert(in_form);
     forms
@@ -310,8 +321,17 @@ mod tests {
         }
         for user in ["a", "ab", "abc"] {
             let basic = BASE64_STANDARD.encode(format!("{user}:p@ss wörd/\"0123456789"));
-            assert!(redactor.redact(&basic).len() <= 8 + BLOT.len() + 2, "{}", redactor.redact(&basic));
+            let shown = redactor.redact_for_caller(&basic);
+            assert!(shown.len() <= 8 + BLOT.len() + 4, "{shown}");
         }
+    }
+
+    #[test]
+    fn a_caller_cannot_tell_a_nearly_right_guess_from_a_wrong_one() {
+        let redactor = knowing(|known| known.add("github_pat_0123456789"));
+        let guesses = "github_pat_0 github_pat_012345678 ithub_pat_0123456789";
+        assert_eq!(redactor.redact_for_caller(guesses), guesses);
+        assert_eq!(redactor.redact_for_caller("'github_pat_0123456789'"), "'(secret)'");
     }
 
     #[test]

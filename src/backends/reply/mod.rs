@@ -127,7 +127,7 @@ pub async fn without_secrets(head: &Parts, body: Bytes, allowance: &Allowance) -
     let Some(sent) = head.extensions.get::<SentHeaders>().filter(|_| !body.is_empty()) else { return Ok(body) };
     let (redactor, text) = (sent.redactor(), body.clone());
     let charge = allowance.charge(body.len(), Stage::Reply).await?;
-    let redact = move || match redactor.redact(&String::from_utf8_lossy(&text)) {
+    let redact = move || match redactor.redact_for_caller(&String::from_utf8_lossy(&text)) {
         Cow::Owned(shown) => Some(shown),
         Cow::Borrowed(_) => None,
     };

@@ -83,3 +83,12 @@ fn check_prints_a_command_without_its_credentials() {
     assert!(said.contains("--api-key") && said.contains("app:(secret)@db/shop"), "{said}");
     assert!(!said.contains("hunter22") && !said.contains("swordfish"), "{said}");
 }
+
+#[tokio::test]
+async fn an_error_that_quotes_the_callers_input_confirms_no_part_of_a_secret() {
+    let (rig, _service) = start().await;
+    rig.on("POST", |seen| respond(422, &[], seen.body.clone()));
+    for (tool, guess) in [("echo", "upstream/key o"), ("order", "handler/key tw"), ("echo", &SECRET[..30])] {
+        assert!(rig.ask(call_with(tool, json!({"guess": guess}))).send().await.text.contains(guess), "{guess}");
+    }
+}
