@@ -1,18 +1,20 @@
 //! A look at one message on its way to the client. A small one is parsed unless it is plainly the
 //! result of the call, and of a large one only the start is read.
 
-use crate::gateway::refusal::Outcome;
-use crate::protocol::mcp::json;
-use http::StatusCode;
+use std::borrow::Cow;
 use std::fmt;
 use std::sync::LazyLock;
 
 use bytes::Bytes;
+use http::StatusCode;
 use memchr::memmem::Finder;
 use serde::de::{DeserializeSeed, Deserializer, IgnoredAny, MapAccess, Visitor};
 
 use crate::backends::SMALL_REPLY;
+use crate::base::secret::Redactor;
 use crate::gateway::record::Record;
+use crate::gateway::refusal::Outcome;
+use crate::protocol::mcp::json;
 use crate::protocol::mcp::json::Object;
 use crate::protocol::mcp::rpc;
 use crate::protocol::mcp::sse::Event;
@@ -60,13 +62,23 @@ pub fn inspect(message: &[u8], record: &mut Record) -> Inspected {
         return Inspected::default();
     }
     let text = String::from_utf8_lossy(message);
-    match json::array(&text, usize::MAX) {
+    let mut inspected = match json::array(&text, usize::MAX) {
         Some(members) => Inspected {
             is_answer: members.into_iter().filter(|member| inspect_one(member, record).is_answer).count() > 0,
             mended: None,
         },
         None => inspect_one(&text, record),
+    };
+    if (ERROR.find(message).is_some() || may_be_tool_error(message))
+        && let Cow::Owned(shown) = Redactor::default().redact_for_caller(inspected.mended.as_deref().unwrap_or(&text))
+    {
+        inspected.mended = Some(shown);
     }
+    inspected
+}
+
+fn may_be_tool_error(message: &[u8]) -> bool {
+    IS_ERROR.find_iter(message).any(|at| !message[at..].starts_with(br#""isError":false"#))
 }
 
 /// Whether it is a result for `id` in the layout of one of the official SDKs, with nothing in it to note or mend.
@@ -82,9 +94,7 @@ fn is_plain_result(message: &[u8], id: &str) -> bool {
     };
     let is_result = has_parts(message.strip_prefix(br#"{"jsonrpc":"2.0","id":"#), br#","result":"#)
         || message.starts_with(br#"{"result":"#) && id_comes_last();
-    is_result
-        && AUTHENTICATE.find(message).is_none()
-        && IS_ERROR.find_iter(message).all(|at| message[at..].starts_with(br#""isError":false"#))
+    is_result && AUTHENTICATE.find(message).is_none() && !may_be_tool_error(message)
 }
 
 fn inspect_one(text: &str, record: &mut Record) -> Inspected {

@@ -4,9 +4,11 @@ use std::future::ready;
 
 use serde_json::json;
 
+use super::rig::events::{event, respond_events};
 use super::rig::*;
 use crate::support::client::call;
 use crate::support::mock::{Mock, Seen, respond, respond_json};
+use crate::support::patched;
 use crate::support::process::Setup;
 use crate::support::stack::Plan;
 
@@ -90,5 +92,17 @@ async fn an_error_that_quotes_the_callers_input_confirms_no_part_of_a_secret() {
     rig.on("POST", |seen| respond(422, &[], seen.body.clone()));
     for (tool, guess) in [("echo", "upstream/key o"), ("order", "handler/key tw"), ("echo", &SECRET[..30])] {
         assert!(rig.ask(call_with(tool, json!({"guess": guess}))).send().await.text.contains(guess), "{guess}");
+    }
+}
+
+#[tokio::test]
+async fn an_error_under_status_200_loses_the_configs_secrets() {
+    let (rig, _service) = start().await;
+    let error = json!({"jsonrpc": "2.0", "id": 1, "error": {"code": 1, "message": "bad upstream/key one"}});
+    let tool_error = response(patched(text_result("bad upstream/key one"), json!({"isError": true})));
+    for (message, is_streamed) in [(&error, false), (&error, true), (&tool_error, false), (&tool_error, true)] {
+        rig.once("tools/call", if is_streamed { respond_events(event(message)) } else { respond_json(200, message) });
+        let reply = rig.use_tool("echo").await;
+        assert!(reply.text.contains("bad (secret)") && reply.json()["id"] == 1, "{reply:?}");
     }
 }
