@@ -29,9 +29,11 @@ class Merged(Doorward):
             f's{n} = {{ url = "http://127.0.0.1:{site.upstream}{path}", {names[n]} }}'
             for n, path in enumerate(self.paths)
         )
+        tools = ["search", *(f"s{n}_search" for n in range(1, len(self.paths)))]
+        rules = "\n".join(f'{tool}.scopes = ["{SCOPE}"]' for tool in tools)
         return f"""
-            [endpoints.main]
-            tools.search.scopes = ["{SCOPE}"]
+            [endpoints.main.tools]
+            {rules}
             [endpoints.main.upstreams]
             {servers}
         """
