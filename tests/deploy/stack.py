@@ -38,7 +38,8 @@ class Reply:
 class Client:
     """One connection, kept open between requests. It never retries."""
 
-    def __init__(self, port: int) -> None:
+    def __init__(self, port: int, path: str = "/mcp") -> None:
+        self.path = path
         self.connection = HTTPConnection("127.0.0.1", port, timeout=60)
 
     def close(self) -> None:
@@ -53,7 +54,7 @@ class Client:
         fields = {"Content-Type": "application/json", "Accept": "application/json, text/event-stream"}
         fields |= {"Authorization": f"Bearer {token}"} if token else {}
         body = json.dumps({"jsonrpc": "2.0", "id": 1, "method": method, "params": params})
-        return self.send("POST", "/mcp", body.encode(), fields | (headers or {}))
+        return self.send("POST", self.path, body.encode(), fields | (headers or {}))
 
     def call(
         self, token: str | None, tool: str = "search", headers: Headers | None = None, **arguments: object

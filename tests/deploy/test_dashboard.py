@@ -22,7 +22,8 @@ VARIABLES = [variable for variable in DASHBOARD["templating"]["list"] if variabl
 
 @pytest.fixture
 def gateway(new_gateway: NewGateway, config: MakeConfig) -> Gateway:
-    return new_gateway(config(server=f'redis_url = "redis://127.0.0.1:{reserve_port()}"'))
+    program = '[endpoints.program]\npath = "/program"\nupstream.command = ["false"]'
+    return new_gateway(config(server=f'redis_url = "redis://127.0.0.1:{reserve_port()}"', endpoint=program))
 
 
 @pytest.fixture

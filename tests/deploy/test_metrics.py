@@ -2,13 +2,14 @@
 
 import re
 import subprocess
+from contextlib import closing
 from pathlib import Path
 
 import yaml
 
 from chart import CHART, Release, values
 from rig.process import ROOT, eventually, reserve_port
-from stack import Idp, Json, MakeConfig, NewGateway
+from stack import PUBLIC_URL, Client, Idp, Json, MakeConfig, NewGateway, Upstream
 
 ALERTS = CHART / "alerts.yaml"
 ALERT_TESTS = Path(__file__).with_name("alerts_test.yaml")
@@ -24,15 +25,23 @@ def rules(document: Json) -> list[Json]:
 
 
 def test_real_metrics_pass_promtool_and_are_the_documented_ones(
-    new_gateway: NewGateway, config: MakeConfig, idp: Idp
+    new_gateway: NewGateway, config: MakeConfig, idp: Idp, upstream: Upstream
 ) -> None:
-    program = '[endpoints.program]\npath = "/program"\nupstream.command = ["false"]'
-    gateway = new_gateway(config(server=f'redis_url = "redis://127.0.0.1:{reserve_port()}"', endpoint=program))
+    several = f"""
+        [endpoints.several]
+        path = "/several"
+        audiences = ["{PUBLIC_URL}/mcp"]
+        upstreams.app = {{ url = "{upstream.url}/mcp", prefix = "app_" }}
+        upstreams.program = {{ command = ["false"], prefix = "program_" }}
+    """
+    gateway = new_gateway(config(server=f'redis_url = "redis://127.0.0.1:{reserve_port()}"', endpoint=several))
     eventually("the program has failed", lambda: gateway.metric("doorward_process_exits_total"))
     token = idp.token()
     assert [gateway.call(*call).status for call in ([token], [token, "broken"], [None])] == [200, 502, 401]
     assert "-32602" in gateway.call(token, "made-up").text
-    eventually("the calls are counted", lambda: gateway.metric("doorward_calls_total") == 4)
+    with closing(Client(gateway.ports["http"], "/several")) as client:
+        assert "done" in client.call(token, "app_search").text
+    eventually("the calls are counted", lambda: gateway.metric("doorward_calls_total") == 5)
 
     text = gateway.metrics()
     promtool("check", "metrics", stdin=text)
@@ -42,7 +51,7 @@ def test_real_metrics_pass_promtool_and_are_the_documented_ones(
 
     # increase() misses the first event of a series that does not start at zero, so most must exist before it.
     selectors = re.findall(r"(doorward_\w+)\{(.*?)\}", ALERTS.read_text())
-    assert len(selectors) == 8
+    assert len(selectors) == 16
     for name, matchers in selectors:
         labels = {key: value for key, value in re.findall(r'(\w+)="(\w+)"', matchers) if key != "job"}
         assert gateway.metric(name, **labels) is not None, f"no series matches {name}{{{matchers}}}"
@@ -75,4 +84,4 @@ def test_the_charts_rules_select_the_job_of_its_own_service(tmp_path: Path) -> N
     (tmp_path / "rules.yaml").write_text(yaml.safe_dump(spec))
     promtool("check", "rules", "--lint-fatal", tmp_path / "rules.yaml")
     job = release.get("Service", "doorward-metrics")["metadata"]["name"]
-    assert [f'job="{job}", namespace="prod"' in rule["expr"] for rule in rules(spec)] == [True] * 7
+    assert [f'job="{job}", namespace="prod"' in rule["expr"] for rule in rules(spec)] == [True] * 13
