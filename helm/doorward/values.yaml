@@ -21,12 +21,12 @@ config:
     # The pod's grace period is five seconds longer.
     drain_timeout: 25s
 
-# Before an upgrade changes anything, a Job runs `doorward check` on the new config, with the new image and
-# secrets. If it fails, so does Helm, and the running pods never see that config.
+# Before an upgrade changes anything, a Job runs `doorward check --live` on the new config, with the new image and
+# secrets. If the config does not load or no provider is usable, Helm fails, and the running pods never see that config.
 upgradeCheck:
   enabled: true
-  # For the whole Job, the pull of the image included. A Secret that is missing fails it at this limit.
-  timeoutSeconds: 120
+  # For the whole Job, with the pull of the image and the start of any program. A missing Secret fails it at this limit.
+  timeoutSeconds: 180
   # The Job's pod has podAnnotations, and these on top. Turn off a mesh's sidecar here if it outlives the Job.
   podAnnotations: {}
 

@@ -1,9 +1,17 @@
+import socket
 from collections.abc import Iterator
+from functools import partial
 
 import pytest
 
 from peers import NODE_IP, Provider, Upstream, serve
-from release import Release, apply
+from release import Release, apply, fetch, until
+
+
+def takes_connections(address: tuple[str, int]) -> bool:
+    with socket.socket() as probe:
+        probe.settimeout(1)
+        return probe.connect_ex(address) == 0
 
 
 @pytest.fixture(scope="session", autouse=True)
@@ -16,6 +24,8 @@ def peers() -> None:
             "endpoints": [{"addresses": [NODE_IP]}],
         }
         apply("discovery.k8s.io/v1", "EndpointSlice", name, {"labels": {"kubernetes.io/service-name": name}}, **where)
+        address = fetch("service", name)["spec"]["clusterIP"], port
+        until(f"kube-proxy knows of {name}", partial(takes_connections, address))
 
 
 @pytest.fixture(params=[3, 4], ids=["helm3", "helm4"])

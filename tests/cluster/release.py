@@ -11,7 +11,7 @@ from typing import Any
 
 from chart import CHART, merged
 from peers import ISSUER, PUBLIC_URL, get
-from rig.process import T, eventually
+from rig.process import ROOT, T, eventually
 from stack import Json
 
 VALUES = {
@@ -59,6 +59,13 @@ def endpoint(**keys: object) -> Json:
     return {"config": {"endpoints": {"main": keys}}}
 
 
+def documented(page: str, word: str) -> str:
+    """The page's one block of code that holds the word."""
+    blocks = re.findall(r"(?s)```\w+\n(.*?)```", (ROOT / "docs" / page).read_text())
+    [block] = [block for block in blocks if word in block]
+    return block
+
+
 class Release:
     def __init__(self, major: int) -> None:
         self.program, self.name = f"helm{major}", f"doorward-{secrets.token_hex(3)}"
@@ -103,9 +110,6 @@ class Release:
     def each_pod(self, what: str, probe: Callable[[str], object], patience: float = 120) -> None:
         for address in self.pods.values():
             until(what, partial(probe, f"{address}:8080"), patience)
-
-    def metrics(self) -> list[str]:
-        return [get(f"{address}:9090", "/metrics")[1] for address in self.pods.values()]
 
     def remove(self) -> None:
         log = kubectl("logs", self.selector, "--tail=-1", "--ignore-errors").splitlines()

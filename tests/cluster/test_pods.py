@@ -1,26 +1,19 @@
 """What runs in the gateway's pod: a sidecar, an init container, a program on stdio; and the chart's options."""
 
-import re
 from pathlib import Path
 
 import pytest
 import yaml
 
-from peers import NODE_IP, Client, Load, get
-from release import Release, apply, endpoint, fetch, until
-from rig.process import ROOT
+from images import TOOLS
+from peers import ISSUER, NODE_IP, PUBLIC_URL, RUNS, Client, Load, get
+from release import Release, apply, documented, endpoint, fetch, kubectl, run, until
+from rig.process import DOORWARD
 from stack import Json
 
 
-def documented(page: str, word: str) -> Json:
-    [values] = [
-        block for block in re.findall(r"(?s)```yaml\n(.*?)```", (ROOT / "docs" / page).read_text()) if word in block
-    ]
-    return yaml.safe_load(values)
-
-
 def test_a_sidecar_is_reached_only_through_the_gateway_and_outlasts_its_drain(release: Release) -> None:
-    values = documented("kubernetes.md", "sidecars:")
+    values = yaml.safe_load(documented("kubernetes.md", "sidecars:"))
     server = Path(__file__).with_name("sidecar.js").read_text()
     values["sidecars"][0] |= {"image": "registry.test/doorward-memory:1", "command": ["node", "-e", server]}
     assert "its own sidecar" in release.upgrade(values)
@@ -43,7 +36,7 @@ def test_a_program_keeps_each_users_files_on_a_volume(release: Release) -> None:
     apply("v1", "PersistentVolumeClaim", release.name, spec=claim)
     own: Json = {"image": {"repository": "registry.test/doorward-memory"}, "programs": {"dataClaim": release.name}}
     own["extraEnv"] = [{"name": "HOME", "value": "/tmp"}]
-    values = [documented("stdio.md", "dataClaim"), own, endpoint(upstream={"url": None}, tools=None)]
+    values = [yaml.safe_load(documented("stdio.md", "dataClaim")), own, endpoint(upstream={"url": None}, tools=None)]
 
     assert "WARNING" not in release.upgrade(*values)
     ada, bob = (Client(release.service, user).open() for user in ("ada", "bob"))
@@ -85,3 +78,36 @@ def test_an_upgrade_turns_on_the_options(release: Release) -> None:
     assert [pod["spec"]["serviceAccountName"] for pod in pods] == [release.name] * 2
     release.helm("test")
     assert "max_buffered" in release.upgrade({"resources": {"limits": {"memory": "128Mi"}}}, fails=True)
+
+
+def test_a_lock_pins_the_tools_of_a_server_and_a_program_behind_one_url(release: Release, tmp_path: Path) -> None:
+    upstreams: Json = {
+        "app": {"url": f"http://{fetch('service', 'app')['spec']['clusterIP']}:3000/mcp"},
+        "memory": {"command": ["mcp-server-memory"], "env": {"MEMORY_FILE_PATH": "/data/{user}.json"}},
+    }
+    program = TOOLS / "memory/node_modules/.bin/mcp-server-memory"
+    (tmp_path / "config.toml").write_text(f"""
+        server.public_url = "{PUBLIC_URL}"
+        providers.idp = {{ kind = "oidc", issuer = "{ISSUER}" }}
+        [endpoints.main]
+        lock = "doorward.lock"
+        upstreams.app.url = "{upstreams["app"]["url"]}"
+        upstreams.memory.command = ["{program}"]
+    """)
+    run(DOORWARD, "lock", "-c", tmp_path / "config.toml")
+    lock = [f"--set-file=files.doorward\\.lock={tmp_path}/doorward.lock"]
+    image = {"image": {"repository": "registry.test/doorward-memory"}}
+    values = image, endpoint(upstream=None, upstreams=upstreams, lock="doorward.lock")
+
+    assert "own copy of a program" in release.upgrade(*values, flags=lock)
+    client = Client(release.service).open()
+    assert client.result()["x-auth-subject"] == "ada"
+    assert client.result("read_graph")["entities"] == []
+    assert client.status("delete_item", id="locked") == 403
+    assert RUNS["locked"] == 0
+    release.helm("test")
+
+    release.upgrade(*values, endpoint(tools={"serach": {"deny": True}}), flags=lock, fails=True)
+    assert "serach" in kubectl("logs", f"job/{release.name}-check")
+    release.upgrade(*values, fails=True)
+    assert "doorward lock" in kubectl("logs", f"job/{release.name}-check")

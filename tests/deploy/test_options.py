@@ -1,5 +1,7 @@
 """The chart's options, its check before an upgrade, and what it refuses or warns of."""
 
+import base64
+import json
 from collections.abc import Iterable
 from pathlib import Path
 
@@ -174,7 +176,7 @@ def test_state_in_the_pod_is_a_warning_only_with_several_replicas(state: str, wo
     ],
     ids=["direct", "https", "all", "variable", "sidecar"],
 )
-def test_helm_test_looks_up_the_hosts_that_the_gateway_does(change: str, origins: str) -> None:
+def test_helm_test_connects_to_the_hosts_that_the_gateway_does(change: str, origins: str) -> None:
     backends = """
         config:
           endpoints:
@@ -269,3 +271,30 @@ def test_a_prefix_needs_a_controller_that_will_strip_it(ingress: Json, classes: 
                 Release(given, cluster=live)
         else:
             assert len(Release(given, cluster=live).warnings) == (verdict == "warned")
+
+
+def test_each_of_several_upstreams_is_treated_as_the_only_one_is() -> None:
+    several = """
+        ingress: {enabled: true}
+        config:
+          endpoints:
+            main:
+              upstream: null
+              upstreams:
+                wiki:
+                  url: "http://wiki:3000/mcp"
+                  headers: {X-Key: hush-1}
+                  assertion: {audience: wiki}
+                  token_exchange: {url: "https://idp.example.com/token", client_id: a, client_secret: hush-2}
+                files: {command: [server], env: {KEY: hush-3}}
+    """
+    release = Release(values(several))
+    assert "hush" not in json.dumps(release.objects)
+    stored = [base64.b64decode(data) for data in release.get("Secret", "doorward-config")["data"].values()]
+    assert {b"hush-1", b"hush-2", b"hush-3"} <= set(stored)
+    assert ["stdio" in warning for warning in release.warnings] == [True]
+    assert "programs-data" in names(release.template["spec"]["volumes"])
+    [tester] = release.get("Pod", "doorward-test-call")["spec"]["containers"]
+    assert tester["env"] == [{"name": "BACKENDS", "value": "http://wiki:3000"}]
+    [rule] = release.get("Ingress")["spec"]["rules"]
+    assert "/.well-known/jwks.json" in [entry["path"] for entry in rule["http"]["paths"]]

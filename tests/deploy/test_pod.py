@@ -1,7 +1,9 @@
 """The real binary, started as the chart would start it."""
 
 import base64
+import hashlib
 import os
+import re
 import subprocess
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
@@ -11,9 +13,10 @@ from pathlib import Path
 import pytest
 
 from chart import EXAMPLES, Existing, Pod, Release, cluster, example, values
-from rig.process import DOORWARD, Process, eventually
+from rig.process import DOORWARD, Process, eventually, reserve_port
 from stack import PUBLIC_URL, Client, Gateway, Idp, Json, NewGateway, Upstream, get
 
+DEAD = f"http://127.0.0.1:{reserve_port()}"
 # The fixtures `release` and `deploy`.
 MakeRelease = Callable[..., Release]
 Deploy = Callable[..., tuple[Gateway, Pod]]
@@ -39,8 +42,10 @@ def deploy(new_gateway: NewGateway) -> Deploy:
 
 
 def run_config_test(release: Release, folder: Path) -> tuple[int, str]:
-    """The first pod of `helm test`. It is offline, so it can check configs that name real providers."""
-    return run_check(release, release.get("Pod", "doorward-test-config"), folder)
+    """The first pod of `helm test`. It runs without `--live`, so it can check configs that name real providers."""
+    pod = release.get("Pod", "doorward-test-config")
+    pod["spec"]["containers"][0]["args"].remove("--live")
+    return run_check(release, pod, folder)
 
 
 def run_check(release: Release, template: Json, folder: Path) -> tuple[int, str]:
@@ -63,6 +68,8 @@ def test_a_call_passes_through_the_rendered_pod(
     [(headers, _)] = upstream.calls
     assert (headers["X-Auth-Subject"], headers["X-Key"]) == ("ada", "moved")
 
+    [announced] = re.findall(r"doorward_config_info\{hash=\"(\w+)", rendered.notes)
+    assert announced == hashlib.sha256(rendered.get("ConfigMap")["data"]["config.toml"].encode()).hexdigest()
     for probe in (pod.container[name]["httpGet"] for name in ("readinessProbe", "livenessProbe")):
         assert get(gateway.ports[probe["port"]], probe["path"]).status == 200
     assert get(gateway.ports["http"], "/metrics").status == 404
@@ -160,10 +167,12 @@ def test_helm_test_fails_on_a_config_that_pods_would_refuse(tmp_path: Path) -> N
     [
         ("config: {endpoints: {main: {rate_limit: 600/min, upstream: {headers: {X-Key: moved}}}}}", 0, "search"),
         ("config: {endpoints: {main: {rate_limit: 600/mn}}}", 2, "rate_limit"),
+        ({"config": {"providers": {"idp": {"issuer": DEAD}}}}, 1, "idp"),
+        ({"config": {"endpoints": {"main": {"upstream": {"url": DEAD}}}}}, 0, "warning"),
     ],
 )
 def test_the_check_before_an_upgrade_fails_on_what_would_stop_the_gateway(
-    release: MakeRelease, change: str, status: int, said: str, tmp_path: Path
+    release: MakeRelease, change: Json | str, status: int, said: str, tmp_path: Path
 ) -> None:
     rendered = release(change)
     rendered.objects = [item for item in rendered.objects if "helm.sh/hook" in item["metadata"].get("annotations", {})]
@@ -189,6 +198,8 @@ def test_helm_test_passes_on_the_gateway_and_fails_on_an_open_server(
     status, output = run_call_test(rendered, f"http://127.0.0.1:{gateway.ports['http']}", upstream.url)
     assert (status, output) == (0, f"{upstream.url} answers\n/mcp answers a forged token with 401\n")
     assert run_call_test(rendered, upstream.url) == (1, "/mcp answers a forged token with 202\n")
+    status, output = run_call_test(rendered, f"http://127.0.0.1:{gateway.ports['http']}", DEAD)
+    assert (status, f"{DEAD} does not answer" in output) == (1, True)
 
 
 def test_helm_test_waits_for_a_new_endpoint(release: MakeRelease, deploy: Deploy, upstream: Upstream) -> None:

@@ -39,6 +39,8 @@ def test_the_gateway_takes_the_config(name: str, tmp_path: Path) -> None:
     rendered = release(name, {"caBundle": {"existingConfigMap": ""}})
     pod = Pod(tmp_path, {}, EXISTING)
     pod.apply(rendered, rendered.get("Pod", "doorward-test-config")["spec"])
+    # These configs name real providers.
+    pod.args.remove("--live")
     with Process([DOORWARD, *pod.args], tmp_path / "check", pod.env) as process:
         assert process.child.wait(60) == 0, process.stderr.read_text()
 

@@ -148,7 +148,7 @@ ca-bundle.pem: {{ toJson . }}
 {{- compact $all | toJson -}}
 {{- end }}
 
-{{/* The origins of the upstreams, APIs and handlers that the gateway looks up by name itself, parted by spaces. */}}
+{{/* The origins of the upstreams, APIs and handlers that the gateway connects to outside its pod, parted by spaces. */}}
 {{- define "doorward.backendOrigins" -}}
 {{- $urls := list -}}
 {{- range include "doorward.upstreams" . | fromJsonArray }}{{ $urls = append $urls .url }}{{ end -}}
@@ -162,7 +162,7 @@ ca-bundle.pem: {{ toJson . }}
 {{- $origins := list -}}
 {{- range compact $urls -}}
   {{- with regexFind "^https?://[\\w.-]+(:\\d+)?(/|\\?|$)" (toString .) | trimSuffix "/" | trimSuffix "?" -}}
-    {{- if not (or (has (splitList ":" . | first) $proxied) (regexMatch "//([0-9.]+|localhost)(:|$)" .)) -}}
+    {{- if not (or (has (splitList ":" . | first) $proxied) (regexMatch "//(127\\.[0-9.]+|0\\.0\\.0\\.0|localhost)(:|$)" .)) -}}
       {{- $origins = append $origins . -}}
     {{- end -}}
   {{- end -}}

@@ -88,7 +88,7 @@ volumeMounts:
 {{- end }}
 
 {{/*
-The spec of a pod that runs `doorward check` on what the gateway would see. Takes `root`, `args`, `serviceAccountName`,
+The spec of a pod that runs `doorward check --live` on what the gateway would see. Takes `root`, `serviceAccountName`,
 and optionally the `suffix` of the objects that hold the config.
 */}}
 {{- define "doorward.checkPod" -}}
@@ -116,7 +116,7 @@ initContainers:
   {{- toYaml . | nindent 2 }}
 {{- end }}
 containers:
-  {{- list (merge (dict "name" "check" "args" .args) $container) | toYaml | nindent 2 }}
+  {{- list (merge (dict "name" "check" "args" (list "check" "--live" "-c" "/etc/doorward/config.toml")) $container) | toYaml | nindent 2 }}
 volumes:
   {{- /* Without the programs' claim, which only one pod may use. */}}
   {{- range include "doorward.volumes" (pick . "root" "suffix") | fromYamlArray }}

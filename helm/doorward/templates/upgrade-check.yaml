@@ -50,13 +50,12 @@ spec:
 {{- if and (.Values.serviceAccount).create (not (lookup "v1" "ServiceAccount" .Release.Namespace $account)) }}
 {{- $account = "" }}
 {{- end }}
-{{- $args := list "check" "-c" "/etc/doorward/config.toml" }}
 apiVersion: batch/v1
 kind: Job
 {{ include "doorward.metadata" (dict "root" . "suffix" "check" "annotations" $job) }}
 spec:
   backoffLimit: 0
-  activeDeadlineSeconds: {{ dig "timeoutSeconds" 120 $check | int }}
+  activeDeadlineSeconds: {{ dig "timeoutSeconds" 180 $check | int }}
   ttlSecondsAfterFinished: 3600
   template:
     metadata:
@@ -67,5 +66,5 @@ spec:
         {{- toYaml . | nindent 8 }}
       {{- end }}
     spec:
-      {{- include "doorward.checkPod" (dict "root" . "args" $args "serviceAccountName" $account "suffix" "-next") | nindent 6 }}
+      {{- include "doorward.checkPod" (dict "root" . "serviceAccountName" $account "suffix" "-next") | nindent 6 }}
 {{- end }}

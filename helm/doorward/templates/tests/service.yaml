@@ -16,14 +16,15 @@ spec:
         - -euc
         - |
           curl -fsS -m 10 -o /dev/null "$0/health"
-          # Only a name that does not resolve fails: a policy may well admit the gateway and not this pod.
+          # A connection is enough: in a service mesh, a backend may speak only to the gateway.
           for origin in $BACKENDS; do
             error=0
             curl -s -m 10 -o /dev/null --head --insecure --noproxy '*' "$origin" || error=$?
             case $error in
               0) echo "$origin answers" ;;
               6) echo "$origin: no such host" && exit 1 ;;
-              *) echo "warning: $origin does not answer this pod (curl's error $error)" ;;
+              7 | 28) echo "$origin does not answer: check its port, and that network policies admit this pod" && exit 1 ;;
+              *) echo "warning: $origin takes a connection, and gives no HTTP reply (curl's error $error)" ;;
             esac
           done
           # A new endpoint is unknown until the kubelet has updated the config.
