@@ -86,3 +86,10 @@ export function startStatelessServer(t, create) {
   t.after(() => handler.close());
   return recording(t, toNodeHandler(handler));
 }
+
+/** An MCP server without sessions that speaks every revision. */
+export function startServerOfBothEras(t, create) {
+  const handler = createMcpHandler(create);
+  t.after(() => handler.close());
+  return recording(t, toNodeHandler(handler));
+}

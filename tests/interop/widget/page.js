@@ -39,7 +39,7 @@ export async function openHost(t, browser, options) {
     async show(how, settings) {
       await page.evaluate(([how, settings]) => window.host[how](settings), [how, settings]);
       const frame = await (await page.locator("iframe").last().elementHandle()).contentFrame();
-      await frame.locator("button:enabled").waitFor();
+      await frame.locator("button:enabled").first().waitFor();
       return frame;
     },
   };
