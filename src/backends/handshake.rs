@@ -153,6 +153,9 @@ pub fn check_stateless(call: &Call, message: &Message) -> Result<(), RpcError> {
         let why = format!("`_meta` must hold {} and {}", mcp::META_REVISION, mcp::META_CAPABILITIES);
         return Err(RpcError::new(StatusCode::BAD_REQUEST, rpc::INVALID_PARAMS, &why));
     }
+    if matches!(message.method_name(), "initialize" | "tasks/list" | "tasks/result") {
+        return Err(RpcError::new(StatusCode::NOT_FOUND, rpc::METHOD_NOT_FOUND, "This revision has no such method"));
+    }
     // A balancer may route by it, to the replica that has the task.
     if message.method == Method::Task
         && let Some(task) = params.get("taskId")

@@ -23,7 +23,7 @@ use super::{BackendError, Backends, McpClient, Reply, ReplyLimits, ServerEntries
 use crate::auth::policy::{BackendId, Permit};
 use crate::base::budget::Stage;
 use crate::protocol::mcp::json::Object;
-use crate::protocol::mcp::{List, Method, rpc};
+use crate::protocol::mcp::{List, Method, STATELESS_REVISION, rpc};
 
 /// How long one server may hold up what all of them answer together.
 const PATIENCE: Duration = Duration::from_secs(2);
@@ -36,12 +36,14 @@ impl Backends {
         limits: &ReplyLimits,
     ) -> Result<Reply, BackendError> {
         let (call, client) = (permit.call(), self.client_session(permit)?);
-        if let Err(refusal) = handshake::check_revision(call, self.revisions(permit)) {
+        let (message, revisions) = (&call.messages()[0], self.revisions(permit));
+        let is_stateless = call.is_stateless() && message.id.is_some() && revisions.contains(&STATELESS_REVISION);
+        let check_stateless = |()| if is_stateless { handshake::check_stateless(call, message) } else { Ok(()) };
+        if let Err(refusal) = handshake::check_revision(call, revisions).and_then(check_stateless) {
             return Ok(refusal.reply(call.id()));
         }
         let link = |index| Link::new(&self, index, client.clone(), permit, limits);
         let links = || permit.servers().iter().map(link).collect::<Vec<_>>();
-        let message = &call.messages()[0];
         let target = match (permit.backend(), call.method()) {
             (Some(BackendId::Upstream(index)), _) => link(index),
             (Some(BackendId::Local), _) => return self.send_local(permit, limits).await,
