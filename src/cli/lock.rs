@@ -1,5 +1,7 @@
 //! `doorward lock`: reads every backend, and pins its tools in the endpoint's lock file.
 
+use crate::auth::policy::Origin;
+
 use std::fs::{self, File};
 use std::io::{self, Write};
 use std::path::{Path, PathBuf};
@@ -15,7 +17,7 @@ use super::{block_on, load};
 use crate::auth::identity::{Keyrings, Occasion, Presented, Verifier};
 use crate::auth::policy::{BackendId, Cause, Declared, Permit, Policy, View};
 use crate::backends::stdio;
-use crate::config::lock::Lock;
+use crate::config::lock::{Lock, LockError};
 use crate::gateway::{Config, Endpoint};
 use crate::protocol::mcp::Call;
 
@@ -63,6 +65,18 @@ pub fn run(options: &Options) -> Result<(), Error> {
         )));
     }
 
+    let mut olders = Vec::new();
+    for (endpoint, path) in &locked {
+        let text = fs::read_to_string(path).map_err(|error| LockError::Unreadable(error.to_string()));
+        match text.and_then(|text| Lock::parse(&text, &endpoint.name)) {
+            // Somebody else needs that file as it is.
+            Err(why @ (LockError::Version(_) | LockError::Endpoint(_))) => {
+                return Err(Error::wrong(format!("{} {why}", path.display())));
+            }
+            older => olders.push(older),
+        }
+    }
+
     // Every backend is read before any file is written.
     let locks = block_on(async {
         let mut locks = Vec::new();
@@ -76,13 +90,17 @@ pub fn run(options: &Options) -> Result<(), Error> {
         locks.into_iter().collect::<Result<Vec<_>, _>>()
     })?;
     let mut differs = false;
-    for ((endpoint, path), lock) in locked.into_iter().zip(locks) {
-        let older = fs::read_to_string(path)
-            .map_err(|error| format!("cannot be read: {error}"))
-            .and_then(|text| Lock::parse(&text, &endpoint.name));
-        let changes = older
-            .as_ref()
-            .map_or_else(|why| vec![format!("{} {why}", path.display())], |older| older.changes_to(&lock));
+    for (((endpoint, path), older), lock) in locked.into_iter().zip(olders).zip(locks) {
+        let rules_of = |name: &str| {
+            let tool = Policy::new(&endpoint.auth.rules, None, View::UNKNOWN).tool(name);
+            let written = tool.requirement.rules().iter().filter(|rule| rule.origin != Origin::Default);
+            let names: Vec<_> = written.map(|rule| &*rule.name).collect();
+            if names.is_empty() { "no rule of its own".to_owned() } else { names.join(" and ") }
+        };
+        let changes = match &older {
+            Ok(older) => older.changes_to(&lock, rules_of),
+            Err(why) => vec![format!("{} {why}", path.display())],
+        };
         differs |= !changes.is_empty();
         changes.iter().filter(|_| options.check || older.is_ok()).for_each(say);
         if !options.check && !changes.is_empty() {
@@ -123,7 +141,7 @@ async fn read(config: &Config, endpoint: &Endpoint, token: Option<&str>) -> Resu
         Some(token) => Some(permit_for(config, endpoint, token).await?),
         None => None,
     };
-    let survey = Survey::take(config, endpoint, user.as_ref()).await;
+    let survey = Survey::take(config, &config.server.client(), endpoint, user.as_ref()).await;
     if let Some((server, Err(error))) = survey.servers.iter().find(|(_, read)| read.is_err()) {
         let hint =
             if error.is_outage() || token.is_some() { "" } else { "; if it lists only for a user, give --token-file" };

@@ -1,5 +1,6 @@
 //! One read of an endpoint's servers, for the commands that do not serve.
 
+use crate::base::net::Client;
 use std::sync::Arc;
 
 use futures_util::future::join_all;
@@ -20,9 +21,9 @@ pub struct Survey {
 
 impl Survey {
     /// As Doorward itself, or as the caller of `user`. It leaves programs running, for `stdio::end_all` to end.
-    pub async fn take(config: &Config, endpoint: &Endpoint, user: Option<&Permit>) -> Self {
+    pub async fn take(config: &Config, client: &Client, endpoint: &Endpoint, user: Option<&Permit>) -> Self {
         let secrets = Arc::new(Secrets::new(config.server.secrets.as_deref()));
-        let context = config.context(&secrets, &config.server.client(), &Budget::new(config.server.max_buffered));
+        let context = config.context(&secrets, client, &Budget::new(config.server.max_buffered));
         let reader = Reader { keeps_entries: true, ..Reader::new(&endpoint.auth.rules, context.max_response_size) };
         let servers = endpoint
             .backends

@@ -243,7 +243,10 @@ impl<'a> Table<'a> {
                 (Arc::new(Built { base, compiled, fingerprint, references }), errors)
             }
         };
-        errors.extend(renames::check(&built.compiled.names, self.in_use.names(), self.rules));
+        // A lock closes a tool that has a new name, and lets the others go on.
+        if !self.key.endpoint().at("lock").is_written() || self.key.source().is_relocking {
+            errors.extend(renames::check(&built.compiled.names, self.in_use.names(), self.rules));
+        }
         if errors.is_empty() { Ok(built) } else { Err(errors.into_iter().map(|why| ("operations", why)).collect()) }
     }
 

@@ -15,7 +15,6 @@ use crate::auth::policy::{ListedTool, Listing, OwnTool, Rules, Scheme};
 use crate::backends::{BackendSettings, Tool};
 
 const VERSION: u64 = 1;
-const FIX: &str = "`doorward lock` writes it";
 
 #[derive(Deserialize, Serialize)]
 #[serde(deny_unknown_fields)]
@@ -33,11 +32,26 @@ pub struct LockedTool {
     pub backend: String,
     /// Of an API's tool.
     #[serde(default, skip_serializing_if = "Option::is_none")]
-    route: Option<String>,
+    pub(super) route: Option<String>,
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
-    tags: Vec<String>,
+    pub(super) tags: Vec<String>,
     /// Its entry in its backend's list.
     definition: Value,
+}
+
+/// Why a file is not this endpoint's lock.
+#[derive(Debug, thiserror::Error)]
+pub enum LockError {
+    #[error("cannot be read: {0}; `doorward lock` writes it")]
+    Unreadable(String),
+    #[error("is no whole lock file ({0}); `doorward lock` writes it")]
+    Broken(String),
+    #[error(
+        "has version {0}, which this Doorward does not read; upgrade Doorward, or delete the file and run `doorward lock`"
+    )]
+    Version(u64),
+    #[error("is the lock of the endpoint {0:?}; name another file, or delete this one, and run `doorward lock`")]
+    Endpoint(String),
 }
 
 impl Lock {
@@ -57,26 +71,20 @@ impl Lock {
         );
     }
 
-    pub fn parse(text: &str, endpoint: &str) -> Result<Self, String> {
+    pub fn parse(text: &str, endpoint: &str) -> Result<Self, LockError> {
         #[derive(Deserialize)]
         struct Head {
             version: u64,
         }
-        let broken = |error: serde_json::Error| format!("is no whole lock file ({error})");
-        match serde_json::from_str::<Head>(text).map_err(broken)?.version {
-            VERSION => {}
-            other => {
-                return Err(format!(
-                    "has version {other}, and this Doorward reads only version {VERSION}; upgrade Doorward"
-                ));
-            }
+        let broken = |error: serde_json::Error| LockError::Broken(error.to_string());
+        let Head { version } = serde_json::from_str(text).map_err(broken)?;
+        if version != VERSION {
+            return Err(LockError::Version(version));
         }
         let lock: Self = serde_json::from_str(text).map_err(broken)?;
         match lock.tools.iter().find(|(_, tool)| !tool.definition["name"].is_string()) {
-            _ if lock.endpoint != endpoint => {
-                Err(format!("is the lock of the endpoint {:?}; give each endpoint a file of its own", lock.endpoint))
-            }
-            Some((name, _)) => Err(format!("is no whole lock file (the definition of {name:?} has no name)")),
+            _ if lock.endpoint != endpoint => Err(LockError::Endpoint(lock.endpoint)),
+            Some((name, _)) => Err(LockError::Broken(format!("the definition of {name:?} has no name"))),
             None => Ok(lock),
         }
     }
@@ -89,19 +97,25 @@ impl Lock {
             .ok_or_else(|| "it would be larger than 16 MiB; offer fewer tools".to_owned())
     }
 
-    /// One line for each tool that `newer` adds, drops or changes.
-    pub fn changes_to(&self, newer: &Self) -> Vec<String> {
-        let dropped = self
-            .tools
-            .keys()
-            .filter(|name| !newer.tools.contains_key(*name))
-            .map(|name| format!("- {}", name.escape_debug()));
-        let describe = |(name, tool): (&String, &LockedTool)| match self.tools.get(name) {
-            None => Some(format!("+ {} (of {})", name.escape_debug(), tool.backend)),
-            Some(older) => (older != tool)
-                .then(|| format!("~ {}: {}", name.escape_debug(), older.changed_parts(tool).join(", ").escape_debug())),
+    /// One line for each tool that `newer` adds, drops or changes. Where other rules may now find a tool, `rules_of` names them.
+    pub fn changes_to(&self, newer: &Self, rules_of: impl Fn(&str) -> String) -> Vec<String> {
+        let dropped = self.tools.keys().filter(|name| !newer.tools.contains_key(*name));
+        let describe = |(name, tool): (&String, &LockedTool)| {
+            let (shown, older) = (name.escape_debug(), self.tools.get(name));
+            let change = match older {
+                None => format!("+ {shown} (of {})", tool.backend),
+                Some(older) if older == tool => return None,
+                Some(older) => format!("~ {shown}: {}", older.changed_parts(tool).join(", ").escape_debug()),
+            };
+            let has_same_rules = older.is_some_and(|older| older.is_placed_like(tool));
+            Some(if has_same_rules { change } else { format!("{change}; now under {}", rules_of(name)) })
         };
-        newer.tools.iter().filter_map(describe).chain(dropped).collect()
+        newer
+            .tools
+            .iter()
+            .filter_map(describe)
+            .chain(dropped.map(|name| format!("- {}", name.escape_debug())))
+            .collect()
     }
 }
 
@@ -140,9 +154,8 @@ pub(super) fn apply(
     key: &Cursor,
 ) -> Vec<String> {
     let (path, endpoint) = (key.resolve(path), &key.path()[1]);
-    let text = key.findings().files.read_text(&path).map_err(|why| format!("cannot be read: {why}"));
-    let lock =
-        text.and_then(|text| Lock::parse(&text, endpoint)).map_err(|why| format!("{} {why}; {FIX}", path.display()));
+    let text = key.findings().files.read_text(&path).map_err(LockError::Unreadable);
+    let lock = text.and_then(|text| Lock::parse(&text, endpoint)).map_err(|why| format!("{} {why}", path.display()));
     let Some(lock) = key.or_error(lock) else { return Vec::new() };
     rules.is_locked = true;
     rules.servers.iter_mut().for_each(|server| server.locked = Some(Listing::default()));
@@ -152,25 +165,26 @@ pub(super) fn apply(
     for (name, locked) in lock.tools {
         let pinned = Arc::new(ListedTool::locked(locked.definition.to_string(), rules.allow_anonymous));
         let server = rules.servers.iter_mut().find(|server| server.name == locked.backend && locked.route.is_none());
-        let is_unread = apis.all.iter().any(|api| api.name == locked.backend && api.base.is_err())
-            && !rules.own_tools.contains_key(&name);
         if let Some(listing) = server.and_then(|server| server.locked.as_mut()) {
             listing.insert(locked.definition["name"].as_str().unwrap_or_default(), pinned);
-        } else if let Some((tool, mut own)) =
-            live.remove(&name).and_then(|tool| Some((tool, rules.own_tools.remove(&name)?)))
-        {
-            let change = (tool != locked)
-                .then(|| format!("{name} of {} has another {}", tool.backend, locked.changed_parts(&tool).join(", ")));
-            own.closed = own.closed.or(change
-                .clone()
-                .filter(|_| !tool.is_placed_like(&locked))
-                .map(|change| format!("{change} than in the lock")));
+            continue;
+        }
+        let (tool, api) = (live.remove(&name), apis.all.iter().find(|api| api.name == locked.backend));
+        let change = match &tool {
+            Some(tool) if *tool == locked => None,
+            Some(tool) => Some(format!("has another {}", locked.changed_parts(tool).join(", "))),
+            None if api.is_some_and(|api| api.base.is_err()) => None,
+            None => Some("is gone".to_owned()),
+        };
+        drift.extend(change.as_ref().map(|change| format!("{name} of {} {change}", locked.backend)));
+        // Rules are bound to the tool as the lock has it, so drift never leaves one idle and stops the config.
+        let is_open = tool.as_ref().is_some_and(|tool| tool.is_placed_like(&locked));
+        if let Some(own) = is_open.then(|| rules.own_tools.remove(&name)).flatten() {
             rules.add_own_tool(&name, OwnTool { locked: Some(pinned), ..own });
-            drift.extend(change);
-        } else if is_unread {
-            binder.add_unread(&name, &locked.backend, (&locked.route.unwrap_or_default(), &locked.tags), pinned, rules);
-        } else {
-            drift.push(format!("{name} of {} is gone", locked.backend));
+        } else if tool.is_some() || api.is_some() && !rules.own_tools.contains_key(&name) {
+            let mut own = binder.of_locked(&name, &locked, pinned, rules);
+            own.closed = change.map(|change| format!("it {change} since the lock")).or(own.closed);
+            rules.add_own_tool(&name, own);
         }
     }
     for (name, tool) in live {

@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use super::Cursor;
 use super::apis::Apis;
+use super::lock::LockedTool;
 use crate::auth::policy::{ListedTool, Origin, OwnTool, Patterns, Requirement, Rule, Rules};
 use crate::backends::local::LocalTool;
 use crate::protocol::mcp::Inputs;
@@ -86,23 +87,12 @@ impl Binder {
         requirement
     }
 
-    /// Adds a tool of an API whose document is missing, as the lock has it. `check` then knows it, and no call finds it.
-    pub fn add_unread(
-        &self,
-        name: &str,
-        api: &str,
-        place: (&str, &[String]),
-        tool: Arc<ListedTool>,
-        rules: &mut Rules,
-    ) {
-        let mut own = OwnTool {
-            backend: api.to_owned(),
-            backend_rule: self.backend_rules.get(api).cloned(),
-            tool,
-            ..OwnTool::default()
-        };
-        self.bind(name, &mut own, place, rules);
-        rules.add_own_tool(name, own);
+    /// An API's tool as the lock has it, where the document is missing or has it no longer. No call finds it.
+    pub fn of_locked(&self, name: &str, locked: &LockedTool, tool: Arc<ListedTool>, rules: &Rules) -> OwnTool {
+        let backend_rule = self.backend_rules.get(&locked.backend).cloned();
+        let mut own = OwnTool { backend: locked.backend.clone(), backend_rule, tool, ..OwnTool::default() };
+        self.bind(name, &mut own, (locked.route.as_deref().unwrap_or_default(), &locked.tags), rules);
+        own
     }
 
     fn bind(&self, name: &str, own: &mut OwnTool, (route, tags): (&str, &[String]), rules: &Rules) {

@@ -1,9 +1,9 @@
 //! What is valid in an endpoint, and probably not meant.
 
 use super::own_tools;
-use crate::auth::policy::{Policy, View};
+use crate::auth::policy::{Origin, Policy, Requirement, Rule, View};
 use crate::backends::Upstream;
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use super::Cursor;
@@ -18,6 +18,7 @@ pub(super) fn check_all(endpoints: &[Arc<Endpoint>], root: &Cursor) {
         shared_audiences(endpoint, key);
         odd_rules(endpoint, key);
         idle_rules(endpoint, key);
+        outranked_rules(endpoint, key);
         several_servers(endpoint, key);
         shared_subjects(endpoint, key);
         let (backends, rules) = (&endpoint.backends, &endpoint.auth.rules);
@@ -192,7 +193,7 @@ fn idle_rules(endpoint: &Endpoint, key: &Cursor) {
             ),
             (None, _) if rules.is_locked => (
                 "matches no tool in the lock".to_owned(),
-                format!("{fix} If only some users have it, set optional = true"),
+                format!("set optional = true if only some users have it; else {fix}"),
             ),
             (None, _) if !backends.apis.is_empty() => ("matches none of the chosen operations' tools".to_owned(), fix),
             (None, _) if is_by_place => {
@@ -205,6 +206,37 @@ fn idle_rules(endpoint: &Endpoint, key: &Cursor) {
             (None, _) => ("matches no tool".to_owned(), fix),
         };
         key.error_unless(is_tolerated, what, fix);
+    }
+}
+
+/// Rules by tag or route that another pattern overrides where their writer would hardly expect it: on every tool, or
+/// a tag's by the start of a name.
+fn outranked_rules(endpoint: &Endpoint, key: &Cursor) {
+    let rules = &endpoint.auth.rules;
+    let mut winners = BTreeMap::<&str, BTreeMap<&str, Option<Arc<Rule>>>>::new();
+    for (name, own) in &rules.own_tools {
+        let requirement = Requirement::of(rules, rules.of_tool(name, Some(own)));
+        for rule in &own.wide_rules {
+            let of_access = rule.access.as_ref().map(|_| &requirement.access);
+            let of_claims = rule.claims.as_ref().and(requirement.claims()).map(|(_, rule)| rule);
+            let outranks = |other: &&Arc<Rule>| {
+                !Arc::ptr_eq(other, rule) && matches!(other.origin, Origin::Prefix | Origin::Wide) && !other.denies()
+            };
+            winners
+                .entry(&rule.name)
+                .or_default()
+                .insert(name, of_access.into_iter().chain(of_claims).find(outranks).cloned());
+        }
+    }
+    for (rule, tools) in winners {
+        let (written, is_idle) = (rule.trim_start_matches("tools."), tools.values().all(Option::is_some));
+        let mut lost = tools.iter().filter_map(|(tool, winner)| Some((tool, winner.as_ref()?)));
+        let surprises = |winner: &Rule| is_idle || written.starts_with("tag:") && winner.origin == Origin::Prefix;
+        if let Some((tool, winner)) = lost.find(|(_, winner)| surprises(winner)) {
+            let what = format!("does not decide for {tool}, since {} comes before it", winner.name);
+            let fix = "write that one under `default`, narrow it, or give the tool a rule by name";
+            key.at("tools").at(written).warn(what, fix);
+        }
     }
 }
 

@@ -128,13 +128,14 @@ impl Item {
     /// `call` is as it was sent on, if it was.
     pub fn add_arguments(items: &mut [Self], call: &Call, resolved: &[Resolved]) {
         for (item, (message, tool)) in items.iter_mut().zip(first_objects(call, resolved)) {
-            let names =
-                tool.filter(|tool| tool.is_tool()).map(|tool| tool.requirement.audit_arguments()).unwrap_or_default();
+            let audited =
+                tool.filter(|tool| tool.is_tool()).into_iter().flat_map(|tool| tool.requirement.audited_arguments());
+            let names: Vec<_> = audited.map(|(name, _)| name).collect();
             let find = |name: &String| {
                 let found = arguments::readings(call.text(&message.spans.arguments)?, name).ok()?.pop()?;
                 Some((name.clone(), cut(&found)))
             };
-            item.arguments = (!names.is_empty()).then(|| names.iter().filter_map(find).collect());
+            item.arguments = (!names.is_empty()).then(|| names.into_iter().filter_map(find).collect());
         }
     }
 }

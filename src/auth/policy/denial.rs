@@ -44,8 +44,8 @@ pub enum Cause {
     #[error("the tool is not in this toolset")]
     OutsideToolset,
     #[error(
-        "neither a rule nor the upstream's tool list knows this tool; if it exists, give it a rule under `tools`, \
-         as {{ scopes = [] }}, or write out `default`"
+        "neither a rule nor the upstream's tool list, or its lock, knows this tool; if it exists, run `doorward lock` \
+         again, or give it a rule under `tools`, as {{ scopes = [], optional = true }}"
     )]
     UnknownTool,
     #[error(

@@ -46,9 +46,11 @@ impl Policy<'_> {
         let mut lacking = HashMap::new();
         for tool in names.iter().map(|name| self.tool(name)) {
             matched.extend(tool.requirement.rules().iter().map(Arc::as_ptr));
-            let takes_any = self.rules.own_tools.get(&tool.name).is_some_and(|own| own.takes_any_argument);
-            for (argument, rule) in tool.requirement.ruled_arguments() {
-                let lacks = tool.tool.clone().filter(|tool| !takes_any && tool.inputs.lacks(argument));
+            let own = self.rules.own_tools.get(&tool.name);
+            let takes_any = own.is_some_and(|own| own.takes_any_argument);
+            let definition = own.and_then(|own| own.locked.as_ref()).or(tool.tool.as_ref());
+            for (argument, rule) in tool.requirement.ruled_arguments().chain(tool.requirement.audited_arguments()) {
+                let lacks = definition.cloned().filter(|tool| !takes_any && tool.inputs.lacks(argument));
                 let first = lacking.entry((Arc::as_ptr(rule), argument.clone())).or_insert(lacks.clone());
                 first.take_if(|_| lacks.is_none());
             }
@@ -60,7 +62,8 @@ impl Policy<'_> {
             if rule.origin != Origin::Default && !matched.contains(&Arc::as_ptr(rule)) {
                 idle.add(key_of(rule), None, &names);
             }
-            for argument in rule.arguments.names() {
+            for argument in rule.arguments.names().chain(rule.audit_arguments.iter().flatten()).collect::<BTreeSet<_>>()
+            {
                 if let Some(Some(tool)) = lacking.get(&(Arc::as_ptr(rule), argument.clone())) {
                     idle.add(key_of(rule), Some(argument), &tool.inputs.names().map(str::to_owned).collect());
                 }

@@ -82,7 +82,7 @@ impl Policy<'_> {
 
     fn may_use(&self, who: Who<'_>, object: &Resolved) -> Result<(), Denial> {
         let verdict = match &object.obstacle {
-            Some(obstacle) => Err(obstacle.clone()),
+            Some(obstacle) => return Err(obstacle.clone()),
             None if !object.unread.is_empty() => self.may_look_up(who, &object.requirement),
             None => object.requirements().try_for_each(|requirement| match &object.shown_by[..] {
                 tools @ [_, ..] if requirement.is_by_default() => self.may_show(who, tools, requirement),

@@ -86,8 +86,10 @@ impl Requirement {
         parts.flat_map(|(arguments, rule)| arguments.0.keys().map(move |name| (name, rule)))
     }
 
-    pub fn audit_arguments(&self) -> &[String] {
-        self.part(|rule| &rule.audit_arguments).map_or(&[], |(names, _)| names)
+    /// The arguments whose values go into the audit log, each with its rule.
+    pub fn audited_arguments(&self) -> impl Iterator<Item = (&String, &Arc<Rule>)> {
+        let part = self.part(|rule| &rule.audit_arguments).into_iter();
+        part.flat_map(|(names, rule)| names.iter().map(move |name| (name, rule)))
     }
 
     pub fn message(&self) -> Option<&String> {

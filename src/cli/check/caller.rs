@@ -7,7 +7,7 @@ use super::table::Row;
 use crate::auth::identity::{Claims, Identity};
 use crate::auth::policy::{Cause, Origin, Policy, Resolved, Scheme, Standing, Unfit};
 use crate::cli::output::Error;
-use crate::gateway::Endpoint;
+use crate::gateway::{Config, Endpoint};
 
 #[derive(clap::Args)]
 pub struct CallerOptions {
@@ -35,8 +35,8 @@ impl CallerOptions {
         self.anonymous || !self.claim.is_empty() || !self.scope.is_empty()
     }
 
-    pub fn rows(&self, endpoint: &Endpoint, policy: Policy<'_>) -> Result<Vec<Row>, Error> {
-        let (who, mut rows) = (self.identity(endpoint)?, vec![row("TOOL", "THIS CALLER", "RULE")]);
+    pub fn rows(&self, config: &Config, endpoint: &Endpoint, policy: Policy<'_>) -> Result<Vec<Row>, Error> {
+        let (who, mut rows) = (self.identity(config, endpoint)?, vec![row("TOOL", "THIS CALLER", "RULE")]);
         for tool in tool_names(policy).iter().map(|name| resolve(policy, name)) {
             let verdict = Verdict::of(policy, who.as_ref(), &tool);
             rows.push(row(
@@ -54,8 +54,8 @@ impl CallerOptions {
         Ok(rows)
     }
 
-    pub fn tools_as_json(&self, endpoint: &Endpoint, policy: Policy<'_>) -> Result<Value, Error> {
-        let who = self.identity(endpoint)?;
+    pub fn tools_as_json(&self, config: &Config, endpoint: &Endpoint, policy: Policy<'_>) -> Result<Value, Error> {
+        let who = self.identity(config, endpoint)?;
         let describe = |name: String| {
             let tool = resolve(policy, &name);
             let mut entry =
@@ -70,7 +70,7 @@ impl CallerOptions {
         Ok(tool_names(policy).into_iter().map(describe).collect())
     }
 
-    fn identity(&self, endpoint: &Endpoint) -> Result<Option<Identity>, Error> {
+    fn identity(&self, config: &Config, endpoint: &Endpoint) -> Result<Option<Identity>, Error> {
         if self.anonymous || !self.is_given() {
             return Ok(None);
         }
@@ -83,7 +83,7 @@ impl CallerOptions {
         let scopes: Vec<_> = self.scope.iter().flat_map(|scopes| scopes.split_whitespace()).collect();
         let assumed = Identity::assumed(&endpoint.auth, claims, &scopes);
         assumed
-            .map(Some)
+            .and_then(|who| who.check_revocation(&config.revoked).map(|()| Some(who)))
             .map_err(|why| Error::wrong(format!("endpoint {} takes no token with these claims: {why}", endpoint.name)))
     }
 }

@@ -9,6 +9,7 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
+use futures_util::future::join_all;
 use serde_json::{Value, json};
 
 use self::caller::CallerOptions;
@@ -77,7 +78,7 @@ pub fn run(options: &Options) -> Result<(), Error> {
 
     if options.json {
         let tools = |(endpoint, policy): (&Arc<Endpoint>, _)| {
-            Ok((endpoint.name.clone(), json!({ "tools": options.caller.tools_as_json(endpoint, policy)? })))
+            Ok((endpoint.name.clone(), json!({ "tools": options.caller.tools_as_json(&config, endpoint, policy)? })))
         };
         let endpoints = policies.map(tools).collect::<Result<Value, Error>>()?;
         output::deliver(format!("{:#}\n", json!({ "endpoints": endpoints, "warnings": warnings })).as_bytes())?;
@@ -89,10 +90,14 @@ pub fn run(options: &Options) -> Result<(), Error> {
         for (endpoint, policy) in policies {
             say(format_args!("{BOLD}endpoint {}{BOLD:#}", endpoint.name));
             if options.caller.is_given() {
-                table::print_rows(&options.caller.rows(endpoint, policy)?);
+                table::print_rows(&options.caller.rows(&config, endpoint, policy)?);
             } else {
                 table::print_facts(&facts::of_endpoint(&config.server, endpoint));
                 table::print_rows(&rows::of_endpoint(endpoint, policy));
+            }
+            let rules = policy.rules;
+            if rules.is_strict && !rules.is_locked && !rules.servers.is_empty() && !options.live {
+                say("  A misspelt tool name cannot be found offline. Add --live, or use a lock.\n");
             }
         }
         warnings.iter().for_each(output::warning);
@@ -113,10 +118,12 @@ pub fn run(options: &Options) -> Result<(), Error> {
 
 impl Live {
     async fn read(config: &Config) -> Self {
-        let keyrings = Keyrings::start(&config.providers, &config.server.client(), &Keyrings::default());
+        let client = config.server.client();
+        let keyrings = Keyrings::start(&config.providers, &client, &Keyrings::default());
+        let surveys =
+            join_all(config.endpoints.iter().map(|endpoint| Survey::take(config, &client, endpoint, None))).await;
         let mut live = Self::default();
-        for endpoint in &config.endpoints {
-            let survey = Survey::take(config, endpoint, None).await;
+        for (endpoint, survey) in config.endpoints.iter().zip(surveys) {
             let view = survey.view();
             let found = findings(&survey, endpoint, Policy::new(&endpoint.auth.rules, None, &view));
             live.warnings.extend(found.into_iter().map(|text| format!("endpoint {}: {text}", endpoint.name)));

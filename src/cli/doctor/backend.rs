@@ -19,7 +19,7 @@ pub struct Tools {
 impl Doctor<'_, '_> {
     pub(super) async fn backend(&mut self, config: &Config, endpoint: &Arc<Endpoint>) -> Tools {
         self.report.about(format_args!("endpoint {}", endpoint.name));
-        let survey = Survey::take(config, endpoint, None).await;
+        let survey = Survey::take(config, &self.client, endpoint, None).await;
         self.upstreams(endpoint, &survey).await;
         self.apis(endpoint).await;
         self.handlers(endpoint).await;

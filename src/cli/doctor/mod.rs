@@ -223,9 +223,12 @@ impl Doctor<'_, '_> {
         if !self.client.knows_of_proxy() {
             return;
         }
-        let endpoints = self.config.iter().flat_map(|config| &config.endpoints);
-        let exchanges = endpoints
-            .filter_map(|endpoint| Some(endpoint.backends.credentials.token_exchange.as_ref()?.grant.url().clone()));
+        let backends = self.config.iter().flat_map(|config| &config.endpoints).map(|endpoint| &endpoint.backends);
+        let credentials = backends.flat_map(|backends| {
+            backends.upstreams.iter().map(|upstream| &upstream.credentials).chain([&backends.credentials])
+        });
+        let exchanges =
+            credentials.filter_map(|credentials| Some(credentials.token_exchange.as_ref()?.grant.url().clone()));
         let targets: Vec<HttpUrl> = self.client.visited().into_iter().chain(exchanges).collect();
         let routes: BTreeMap<_, _> = targets.iter().map(|url| (url.origin(), self.client.route(url))).collect();
         self.report.about("the network");

@@ -99,23 +99,34 @@ async fn an_optional_exact_rule_admits_a_tool_that_the_lock_lacks() {
 
 #[tokio::test]
 async fn an_operation_whose_name_route_or_tags_have_changed_is_closed() {
-    let served = locked(json!([]), "").await;
+    let rules =
+        "tools.add_item.scopes = []\ntools.'GET /admin/users'.scopes = []\ntools.items_delete.arguments.id = '1'";
+    let served = locked(json!([]), rules).await;
     let mut changed = shop()
         .to_string()
         .replace("/admin/users", "/users")
         .replace("add_item", "create_item")
+        .replace("{id}", "{item}")
+        .replace(r#""name":"id""#, r#""name":"item""#)
         .parse::<Value>()
         .unwrap();
     changed["paths"]["/admin/purge"]["post"]["tags"] = json!([]);
     changed["paths"]["/items"]["get"]["description"] = json!("Changed.");
     fs::write(served.rig.gateway.setup.path("api.json"), changed.to_string()).unwrap();
-    drift_becomes(&served, 5.0).await;
-    for (tool, expected) in [("list_users", 403), ("create_item", 403), ("purge", 403), ("list_items", 200)] {
+    drift_becomes(&served, 6.0).await;
+    for (tool, expected) in
+        [("list_users", 403), ("create_item", 403), ("add_item", 403), ("purge", 403), ("list_items", 200)]
+    {
         assert_eq!(status(&served, tool, "owner").await, expected, "{tool}");
     }
     let tools = served.rig.tools().await;
-    assert_eq!(each(&tools, "name"), ["items_delete", "list_items"]);
+    assert_eq!(each(&tools, "name"), ["list_items"]);
     assert!(!tools.to_string().contains("Changed."));
+    let ran = command(&served.rig.gateway.setup, &["lock", "--check"]).await;
+    assert_has(
+        &ran.stdout,
+        &["~ list_users: ", "route; now under no rule of its own", "; now under tools.items_delete"],
+    );
 }
 
 #[tokio::test]
@@ -197,6 +208,11 @@ async fn a_lock_of_version_1_opens_for_good_and_a_broken_one_opens_nothing() {
         } else {
             assert_eq!(ran.status, 2, "{complaint}");
             assert_has(&ran.stderr, &[complaint, "doorward lock"]);
+        }
+        if complaint.starts_with(['v', 'e']) {
+            let before = fs::read(setup.path("tools.lock")).unwrap();
+            assert_eq!(command(&setup, &["lock"]).await.status, 2);
+            assert_eq!(fs::read(setup.path("tools.lock")).unwrap(), before);
         }
     }
 }

@@ -145,3 +145,28 @@ async fn under_strict_a_rule_or_an_argument_that_matches_nothing_is_an_error() {
         check_shop("strict = true", "tools.only_for_some = { deny = true, optional = true }", &["--strict"]).await;
     assert_eq!(optional.status, 0, "{optional:?}");
 }
+
+#[tokio::test]
+async fn check_warns_of_a_tag_or_a_route_that_another_pattern_overrides() {
+    for (rules, status) in [
+        ("'GET *'.scopes = 'read'\n'tag:admin'.scopes = 'admin'", 0),
+        ("'*'.scopes = 'read'\n'DELETE *'.scopes = 'write'", 2),
+        ("'list_*'.scopes = 'read'\n'tag:admin'.scopes = 'admin'", 2),
+        ("'list_*'.scopes = 'read'\n'tag:admin'.scopes = 'admin'\nlist_users.scopes = 'admin'", 0),
+        ("'list_*'.scopes = 'read'\n'tag:admin'.claims.groups = 'admins'", 0),
+    ] {
+        let ran = check_shop("", &format!("[endpoints.main.tools]\n{rules}"), &["--strict"]).await;
+        assert_eq!((ran.status, ran.stderr.contains("comes before it")), (status, status == 2), "{rules}: {ran:?}");
+    }
+}
+
+#[tokio::test]
+async fn check_refuses_a_revoked_caller_and_a_misspelt_audit_argument() {
+    for (subject, status) in [("sub=eve", 2), ("sub=ada", 0)] {
+        assert_eq!(check_shop("", "[revoked]\nsubjects = 'eve'", &["--claim", subject]).await.status, status);
+    }
+    for (argument, status) in [("id", 0), ("di", 2)] {
+        let rule = format!("tools.items_delete.audit_arguments = '{argument}'");
+        assert_eq!(check_shop("strict = true", &rule, &[]).await.status, status);
+    }
+}
