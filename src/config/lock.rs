@@ -172,7 +172,7 @@ pub(super) fn apply(
         let (tool, api) = (live.remove(&name), apis.all.iter().find(|api| api.name == locked.backend));
         let change = match &tool {
             Some(tool) if *tool == locked => None,
-            Some(tool) => Some(format!("has another {}", locked.changed_parts(tool).join(", "))),
+            Some(tool) => Some(format!("has changed ({})", locked.changed_parts(tool).join(", "))),
             None if api.is_some_and(|api| api.base.is_err()) => None,
             None => Some("is gone".to_owned()),
         };

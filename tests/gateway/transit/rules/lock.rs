@@ -99,8 +99,7 @@ async fn an_optional_exact_rule_admits_a_tool_that_the_lock_lacks() {
 
 #[tokio::test]
 async fn an_operation_whose_name_route_or_tags_have_changed_is_closed() {
-    let rules =
-        "tools.add_item.scopes = []\ntools.'GET /admin/users'.scopes = []\ntools.items_delete.arguments.id = '1'";
+    let rules = "tools.'POST *'.scopes = []\ntools.add_item.scopes = []\ntools.'GET /admin/users'.scopes = []\ntools.items_delete.arguments.id = '1'";
     let served = locked(json!([]), rules).await;
     let mut changed = shop()
         .to_string()
@@ -125,7 +124,7 @@ async fn an_operation_whose_name_route_or_tags_have_changed_is_closed() {
     let ran = command(&served.rig.gateway.setup, &["lock", "--check"]).await;
     assert_has(
         &ran.stdout,
-        &["~ list_users: ", "route; now under no rule of its own", "; now under tools.items_delete"],
+        &["~ list_users: ", "route; now under no rule of its own", "(of shop); now under tools.POST *"],
     );
 }
 
