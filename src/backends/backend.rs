@@ -54,16 +54,26 @@ impl Backend {
             Self::Stdio(host, provider) => {
                 let credentials = provider.credentials_for(permit).await?;
                 let session = session.id.as_ref().map(|id| id.to_str().unwrap_or_default());
-                let request =
-                    Request { permit, session, credential: credentials.variable(), allowance: &limits.allowance };
+                let request = Request { permit, session, credentials: &credentials, allowance: &limits.allowance };
                 let notices = host.notices().unattributed();
                 let reply = Box::pin(host.serve(request)).await;
                 // A process that many share does not say whom a notice is for, so it is for whoever was calling.
                 if host.notices().unattributed() != notices && !permit.is_gateway() {
                     host.notices().note(Some(Notices::key_of(permit.caller())));
                 }
-                // Many programs exit when their token is missing.
-                reply.map_err(|error| credentials.not_connected().filter(|_| error.is_of_program()).unwrap_or(error))
+                reply.map_err(|error| match error {
+                    BackendError::Unauthorized(status) => {
+                        credentials.note_status(status);
+                        let is_forbidden = status == StatusCode::FORBIDDEN && permit.acting().is_some();
+                        credentials.not_connected().unwrap_or(if is_forbidden {
+                            BackendError::Forbidden
+                        } else {
+                            error
+                        })
+                    }
+                    // Many programs exit when their token is missing.
+                    _ => credentials.not_connected().filter(|_| error.is_of_program()).unwrap_or(error),
+                })
             }
             Self::Local(local) => Box::pin(local.serve(permit, limits)).await,
         }
@@ -103,9 +113,9 @@ impl UpstreamServer {
             Transport::Http(remote) => {
                 Backend::Http(Box::new(Relay::new(remote, settings.timeout, &context.client)), credentials)
             }
-            Transport::Stdio(program) => {
+            Transport::Duplex(server) => {
                 let earlier = earlier.and_then(|earlier| earlier.backend.host());
-                Backend::Stdio(Host::start(context, endpoint, settings, program, earlier), credentials)
+                Backend::Stdio(Host::start(context, endpoint, settings, server, earlier), credentials)
             }
         };
         let notices = backend.host().map(|host| host.notices()).or(earlier.map(|earlier| &earlier.notices));

@@ -16,6 +16,8 @@ pub enum BackendError {
     Net(#[from] NetError),
     #[error("its process {0}")]
     Program(ProcessError),
+    #[error("it {0}")]
+    Sse(ProcessError),
     #[error(transparent)]
     Busy(#[from] Busy),
     #[error(
@@ -151,8 +153,8 @@ impl Busy {
 fn hint(status: StatusCode) -> &'static str {
     match status {
         StatusCode::NOT_FOUND | StatusCode::METHOD_NOT_ALLOWED => {
-            ", so upstream.url has a wrong path, or is the old HTTP+SSE transport, which Doorward does not speak; set it \
-             to the Streamable HTTP endpoint, which is often /mcp and never /sse"
+            ", so upstream.url has a wrong path, or is the old HTTP+SSE transport; set it to the Streamable HTTP endpoint, \
+             which is often /mcp, or set upstream.transport = \"sse\""
         }
         _ => "",
     }

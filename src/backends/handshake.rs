@@ -147,8 +147,9 @@ pub fn check_revision(call: &Call, offered: &[impl AsRef<str>]) -> Result<(), Rp
 
 /// Refuses a stateless request that lacks what the server of such a request must insist on.
 pub fn check_stateless(call: &Call, message: &Message) -> Result<(), RpcError> {
-    let params = call.params(message);
-    let has_capabilities = params.object("_meta").is_some_and(|meta| meta.get(mcp::META_CAPABILITIES).is_some());
+    let meta =
+        call.body().get(message.spans.meta.clone()).and_then(|meta| Object::parse_wide(str::from_utf8(meta).ok()?));
+    let has_capabilities = meta.is_some_and(|meta| meta.get(mcp::META_CAPABILITIES).is_some());
     if message.revision.is_none() || !has_capabilities {
         let why = format!("`_meta` must hold {} and {}", mcp::META_REVISION, mcp::META_CAPABILITIES);
         return Err(RpcError::new(StatusCode::BAD_REQUEST, rpc::INVALID_PARAMS, &why));
@@ -158,7 +159,7 @@ pub fn check_stateless(call: &Call, message: &Message) -> Result<(), RpcError> {
     }
     // A balancer may route by it, to the replica that has the task.
     if message.method == Method::Task
-        && let Some(task) = params.get("taskId")
+        && let Some(task) = call.params(message).get("taskId")
         && !call.headers().get(header::NAME).is_some_and(|name| header::mirrors(name, task))
     {
         let why = "The Mcp-Name header must be present and match `taskId`";

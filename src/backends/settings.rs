@@ -13,7 +13,7 @@ use serde_json::{Map, Value};
 
 use super::credentials::{Assertion, TokenExchange};
 use super::local::{Api, LocalTool, Widget};
-use super::stdio::Program;
+use super::stdio::{Duplex, Program};
 use crate::auth::Protection;
 use crate::auth::identity::Revoked;
 use crate::auth::seal::Secrets;
@@ -68,10 +68,10 @@ pub struct Upstream {
 #[derive(Clone, PartialEq)]
 pub enum Transport {
     Http(Arc<Remote>),
-    Stdio(Arc<Program>),
+    Duplex(Arc<Duplex>),
 }
 
-/// A server on Streamable HTTP.
+/// A server at a URL.
 #[derive(Clone, PartialEq)]
 pub struct Remote {
     pub url: HttpUrl,
@@ -134,17 +134,23 @@ impl Upstream {
         self.transport == other.transport && times(self) == times(other)
     }
 
-    pub fn program(&self) -> Option<&Arc<Program>> {
+    pub fn program(&self) -> Option<&Program> {
         match &self.transport {
-            Transport::Http(_) => None,
-            Transport::Stdio(program) => Some(program),
+            Transport::Duplex(server) if let Duplex::Program(program) = &**server => Some(program),
+            _ => None,
         }
     }
 
     pub fn remote(&self) -> Option<&Remote> {
         match &self.transport {
             Transport::Http(remote) => Some(remote),
-            Transport::Stdio(_) => None,
+            Transport::Duplex(server) => {
+                if let Duplex::Sse(server) = &**server {
+                    Some(&server.remote)
+                } else {
+                    None
+                }
+            }
         }
     }
 }
@@ -152,9 +158,9 @@ impl Upstream {
 /// Its URL or its program, without the arguments, which may hold a secret.
 impl fmt::Display for Upstream {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match &self.transport {
-            Transport::Http(remote) => remote.url.fmt(f),
-            Transport::Stdio(program) => f.write_str(&program.recipe.executable),
+        match (self.remote(), self.program()) {
+            (Some(remote), _) => remote.url.fmt(f),
+            (None, program) => f.write_str(program.map_or("", |program| &program.recipe.executable)),
         }
     }
 }

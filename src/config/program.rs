@@ -32,10 +32,7 @@ impl Program {
         recipe.check_folder(key);
         recipe.check_folder_arguments(&key.at("command"));
 
-        let idle_timeout = file.idle_timeout.unwrap_or_default().0;
-        if idle_timeout.is_zero() {
-            key.at("idle_timeout").error("must be longer than zero");
-        }
+        let idle_timeout = super::upstream::idle_timeout(file, key);
         let max_processes = file.max_processes.unwrap_or_default().0;
         Some(Self { recipe, idle_timeout, max_processes })
     }

@@ -206,7 +206,7 @@ pub fn misreading(key: &Key, is_stray_table: bool) -> String {
     }
     let [_, endpoint, table, name, rest @ ..] = &key.0[..] else { return String::new() };
     match rest {
-        _ if !["tools", "resources", "prompts"].contains(&table.as_str()) => String::new(),
+        _ if !["tools", "resources", "prompts", "events"].contains(&table.as_str()) => String::new(),
         _ if homes_of(name).contains(&"[endpoints.NAME]") => {
             format!("; if `{name}` is the endpoint's own key, move it up, to just under [endpoints.{endpoint}]")
         }

@@ -71,6 +71,12 @@ impl Rules {
             let rule = rules.rule(prompt.take_rule(), &key);
             rules.prompts.insert(name, Arc::new(rule));
         }
+        for (name, event) in &mut file.events {
+            let key = key.at("events").at(name);
+            check_pattern(name, &key);
+            let rule = rules.rule(event.take_rule(), &key);
+            rules.events.insert(name, Arc::new(rule));
+        }
         for (uri, resource) in &mut file.resources {
             let key = key.at("resources").at(uri);
             check_pattern(uri, &key);

@@ -16,9 +16,11 @@ use super::Cursor;
 use super::format;
 use super::forwarding::sticky_cookies;
 use crate::backends::credentials::TokenExchange;
-use crate::backends::stdio::{Program, Sharing};
+use crate::backends::stdio::{Duplex, Program, Sharing, SseServer};
 use crate::backends::{CredentialSettings, Remote, Transport, Upstream};
 
+/// The default of `max_processes` for a server on HTTP+SSE.
+const MAX_SSE_CONNECTIONS: usize = 512;
 const MAX_PREFIX: usize = 32;
 /// Of a tool, as hosts take it.
 const MAX_NAME: usize = 64;
@@ -192,13 +194,8 @@ pub(super) fn check_exchange(
 }
 
 fn transport(file: &format::Upstream, credentials: &CredentialSettings, key: &Cursor) -> Option<Transport> {
-    let of_programs = [
-        ("env", !file.env.is_empty()),
-        ("cwd", file.cwd.is_some()),
-        ("process", file.process.is_some()),
-        ("idle_timeout", file.idle_timeout.is_some()),
-        ("max_processes", file.max_processes.is_some()),
-    ];
+    let of_programs = [("env", !file.env.is_empty()), ("cwd", file.cwd.is_some()), ("process", file.process.is_some())];
+    let of_pools = [("idle_timeout", file.idle_timeout.is_some()), ("max_processes", file.max_processes.is_some())];
     let of_urls = [("headers", !file.headers.is_empty())];
     let refuse = |keys: &[(&str, bool)], why: &str| {
         keys.iter().filter(|(_, is_set)| *is_set).for_each(|(name, _)| key.at(name).error(why));
@@ -211,7 +208,14 @@ fn transport(file: &format::Upstream, credentials: &CredentialSettings, key: &Cu
             let sticky_cookies =
                 sticky_cookies(&file.sticky_cookies, &headers, &configured(credentials), &key.at("sticky_cookies"));
             let url = key.at("url").url(url)?;
-            Some(Transport::Http(Arc::new(Remote { headers, sticky_cookies, url })))
+            let remote = Remote { headers, sticky_cookies, url };
+            if file.transport != Some(format::HttpTransport::Sse) {
+                refuse(&of_pools, "is for a program, and this upstream has a url; remove it");
+                return Some(Transport::Http(Arc::new(remote)));
+            }
+            let max_connections = file.max_processes.map_or(MAX_SSE_CONNECTIONS, |max| max.0);
+            let server = SseServer { remote, idle_timeout: idle_timeout(file, key), max_connections };
+            Some(Transport::Duplex(Arc::new(Duplex::Sse(server))))
         }
         (None, Some(_)) => {
             refuse(&of_urls, "is for a url, and a program gets no HTTP; give it secrets in upstream.env");
@@ -219,9 +223,19 @@ fn transport(file: &format::Upstream, credentials: &CredentialSettings, key: &Cu
                 &[("sticky_cookies", !file.sticky_cookies.is_empty())],
                 "is for a url, and a program has no balancer; remove it",
             );
-            Program::check(file, key).map(|program| Transport::Stdio(Arc::new(program)))
+            refuse(&[("transport", file.transport.is_some())], "is for a url, and a program speaks stdio; remove it");
+            Program::check(file, key).map(|program| Transport::Duplex(Arc::new(Duplex::Program(program))))
         }
         (Some(_), Some(_)) => key.at("command").fail("takes the place of url; keep one of them"),
         (None, None) => key.at("url").fail("is required, or else `command` for a server that speaks stdio"),
     }
+}
+
+/// How long a process, or a connection on HTTP+SSE, stays without work.
+pub(super) fn idle_timeout(file: &format::Upstream, key: &Cursor) -> Duration {
+    let idle_timeout = file.idle_timeout.unwrap_or_default().0;
+    if idle_timeout.is_zero() {
+        key.at("idle_timeout").error("must be longer than zero");
+    }
+    idle_timeout
 }

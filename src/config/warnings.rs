@@ -143,7 +143,12 @@ fn shared_subjects(endpoint: &Endpoint, key: &Cursor) {
 /// Rules that do not say what their writer must have meant.
 fn odd_rules(endpoint: &Endpoint, key: &Cursor) {
     let rules = &endpoint.auth.rules;
-    for (table, set) in [("tools", &rules.tools), ("resources", &rules.resources), ("prompts", &rules.prompts)] {
+    for (table, set) in [
+        ("tools", &rules.tools),
+        ("resources", &rules.resources),
+        ("prompts", &rules.prompts),
+        ("events", &rules.events),
+    ] {
         for (name, rule) in set.entries().into_iter().filter(|(_, rule)| rule.name.starts_with(table)) {
             let is_regex = name.contains([',', '|', '^', '$']) || name.ends_with("_.*") || name == ".*";
             let is_empty = rule.access.is_none() && rule.claims.is_none() && !rule.has_side_parts();

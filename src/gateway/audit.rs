@@ -28,6 +28,7 @@ pub struct Item {
     pub tool: Option<String>,
     pub resource: Option<String>,
     pub prompt: Option<String>,
+    pub event: Option<String>,
     /// The tool's label in metrics, where that is not its name.
     pub label: Option<String>,
     pub rule: Option<Arc<Rule>>,
@@ -59,6 +60,8 @@ pub struct Line<'a> {
     pub resource: Option<&'a str>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub prompt: Option<&'a str>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub event: Option<&'a str>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub issuer: Option<&'a str>,
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -109,6 +112,7 @@ impl Item {
                         item.tool = Some(object.name.clone());
                     }
                     List::Prompts => item.prompt = Some(object.name.clone()),
+                    List::Events => item.event = Some(object.name.clone()),
                     List::Resources | List::Templates => item.resource = Some(without_secrets(&object.name)),
                 }
             }

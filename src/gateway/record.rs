@@ -284,6 +284,7 @@ impl Drop for Record {
                         tool: item.tool.as_deref(),
                         resource: item.resource.as_deref(),
                         prompt: item.prompt.as_deref(),
+                        event: item.event.as_deref(),
                         issuer: identity.map(|identity| identity.issuer.as_str()),
                         subject: identity.map(|identity| identity.subject.as_str()),
                         client: identity.and_then(|identity| identity.client.as_deref()),

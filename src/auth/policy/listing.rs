@@ -23,6 +23,7 @@ pub struct Listing {
     /// For each of FastMCP's hashes, the tools that have it.
     hashed_tools: HashMap<String, Vec<String>>,
     prompts: HashSet<String>,
+    events: HashSet<String>,
     /// Each URI as it is listed, by its canonical form.
     resources: HashMap<String, String>,
     templates: Vec<String>,
@@ -88,12 +89,13 @@ impl Listing {
         self.tools.insert(name.to_owned(), tool);
     }
 
-    /// Takes in a prompt, a resource or a template.
+    /// Takes in a prompt, an event, a resource or a template.
     pub(super) fn insert_name(&mut self, list: List, name: &str) {
         self.weight += 96 + 2 * name.len();
         match list {
             List::Tools => {}
             List::Prompts => drop(self.prompts.insert(name.to_owned())),
+            List::Events => drop(self.events.insert(name.to_owned())),
             List::Resources => drop(self.resources.insert(uri::canonical(name), name.to_owned())),
             List::Templates => self.templates.push(name.to_owned()),
         }
@@ -109,6 +111,10 @@ impl Listing {
 
     pub fn prompts(&self) -> impl Iterator<Item = &str> {
         self.prompts.iter().map(String::as_str)
+    }
+
+    pub fn has_event(&self, name: &str) -> bool {
+        self.events.contains(name)
     }
 
     pub fn has_prompt(&self, name: &str) -> bool {

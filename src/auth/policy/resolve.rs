@@ -24,7 +24,7 @@ pub struct Policy<'a> {
 pub struct Resolved {
     /// The public name or URI. For an alias, that of the tool which it stands for.
     pub name: String,
-    /// `List::Tools`, `List::Prompts` or `List::Resources`.
+    /// `List::Tools`, `List::Prompts`, `List::Events` or `List::Resources`.
     pub kind: List,
     /// Its name at its backend, where that is another.
     renamed_from: Option<String>,
@@ -73,6 +73,7 @@ impl<'a> Policy<'a> {
         match target {
             Target::Tool(name) => self.tool(name),
             Target::Prompt(name) => self.prompt(name),
+            Target::Event(name) => self.event(name),
             Target::Resource(uri) => self.resource(uri),
         }
     }
@@ -117,7 +118,11 @@ impl<'a> Policy<'a> {
         };
         let rules = self.rules;
         let tools = rules.tools.entries().into_iter().filter(|(pattern, _)| overlaps(pattern));
-        let by_name = tools.chain(rules.resources.entries()).chain(rules.prompts.entries()).map(|(_, rule)| rule);
+        let by_name = tools
+            .chain(rules.resources.entries())
+            .chain(rules.prompts.entries())
+            .chain(rules.events.entries())
+            .map(|(_, rule)| rule);
         let own = rules.own_tools.iter().filter(|(name, _)| self.offers(name)).map(|(_, own)| own);
         let by_route = own.flat_map(|own| own.route_rule.iter().chain(&own.wide_rules));
         let all = by_name.chain(by_route).chain(&rules.backend_rules).chain([&rules.default]);
@@ -310,6 +315,19 @@ impl<'a> Policy<'a> {
             Owner::Nobody => resolved,
             owner => self.unowned(resolved, owner, Cause::Denied),
         }
+    }
+
+    /// Events carry the name of their type, so it gets no prefix.
+    fn event(&self, name: &str) -> Resolved {
+        let mut resolved =
+            Resolved::new(List::Events, name, Requirement::of(self.rules, self.rules.events.matching(name)));
+        match self.owner(self.claimants(|_| Some(0)), |listing, _| listing.has_event(name)) {
+            Owner::Server(index) => resolved.place(index, &self.rules.servers[index], name),
+            // Doorward then answers as the server, which has no events.
+            Owner::Nobody => {}
+            owner => return self.unowned(resolved, owner, Cause::Denied),
+        }
+        resolved
     }
 
     /// The servers with the strongest claim to a name.

@@ -31,6 +31,7 @@ pub struct Rules {
     /// The `scopes` and `claims` of whole APIs and servers.
     pub backend_rules: Vec<Arc<Rule>>,
     pub prompts: RuleSet,
+    pub events: RuleSet,
     pub resources: RuleSet,
     /// The same rules as `resources`, under their canonical URIs.
     pub canonical_resources: RuleSet,
@@ -140,8 +141,8 @@ pub struct ArgumentParts {
 
 impl Rules {
     /// The rules for each kind of object, by the word for one such.
-    pub fn named_sets(&self) -> [(&'static str, &RuleSet); 3] {
-        [("tool", &self.tools), ("resource", &self.resources), ("prompt", &self.prompts)]
+    pub fn named_sets(&self) -> [(&'static str, &RuleSet); 4] {
+        [("tool", &self.tools), ("resource", &self.resources), ("prompt", &self.prompts), ("event", &self.events)]
     }
 
     /// Every rule that the config writes, `default` included.

@@ -56,6 +56,7 @@ impl ServerRules {
         match kind {
             List::Tools => self.naming.own_tool(name).is_some_and(|own| listing.tool(own).is_some()),
             List::Prompts => self.naming.own_prompt(name).is_some_and(|own| listing.has_prompt(own)),
+            List::Events => listing.has_event(name),
             List::Resources | List::Templates => ResourceUri::parse(name).is_ok_and(|uri| listing.has_resource(&uri)),
         }
     }

@@ -325,10 +325,10 @@ fn is_named(object: &Resolved) -> bool {
 /// The lists that can settle what is `wanted`. Tools name widgets.
 fn lists_for(wanted: &[&Resolved], policy: Policy<'_>) -> Vec<List> {
     let settles = |list: &List, object: &Resolved| match list {
-        List::Tools => object.kind != List::Prompts,
-        List::Prompts => object.kind == List::Prompts,
+        List::Tools => !matches!(object.kind, List::Prompts | List::Events),
+        List::Prompts | List::Events => object.kind == *list,
         List::Resources | List::Templates => object.kind == List::Resources && !policy.rules.is_relay(),
     };
-    let all = [List::Tools, List::Prompts, List::Resources, List::Templates];
+    let all = [List::Tools, List::Prompts, List::Events, List::Resources, List::Templates];
     all.into_iter().filter(|list| wanted.iter().any(|object| settles(list, object))).collect()
 }

@@ -129,6 +129,9 @@ impl Reader {
                 listed = client.list(list, listed).await?;
             }
         }
+        if self.reads_all && info.capabilities["extensions"]["io.modelcontextprotocol/events"].is_object() {
+            listed = client.list(List::Events, listed).await?;
+        }
         Ok(listed)
     }
 }

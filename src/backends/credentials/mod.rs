@@ -4,6 +4,8 @@
 mod assertion;
 mod exchange;
 
+use crate::base::crypto::{Digest, digest};
+use crate::base::net::HttpUrl;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use self::exchange::Traded;
@@ -158,6 +160,29 @@ impl Credentials<'_> {
         }
     }
 
+    /// The headers of [`Self::add_to`] that hold for more than one call, for a connection to `url` that many share.
+    /// The digest is equal for two calls if the backend is told the same of both, though an assertion may be newer.
+    pub fn for_connection(&self, url: &HttpUrl, configured: &HeaderMap) -> (HeaderMap, Digest) {
+        let mut request = OutboundRequest::new(http::Method::GET, url, Default::default());
+        self.add_to(&mut request, configured, |_| false);
+        let mut headers = request.into_headers();
+        let is_meant = |name: &str| {
+            configured.contains_key(name) || self.provider.forwarding.headers.iter().any(|forwarded| forwarded == name)
+        };
+        for name in RELAYED_HEADERS.into_iter().filter(|name| !is_meant(name)) {
+            headers.remove(name);
+        }
+
+        let assertion = self.provider.settings.assertion.as_ref().map(|assertion| &assertion.header);
+        let lasting = headers.iter().filter(|(name, _)| Some(*name) != assertion);
+        let mut lasting: Vec<_> = lasting.map(|(name, value)| (name.as_str(), value.as_bytes())).collect();
+        lasting.sort_by_key(|(name, _)| *name);
+        let asserted = self.permit.acting().filter(|_| assertion.is_some());
+        let asserted = asserted.map(|caller| (&caller.scopes, &caller.client, &caller.session));
+        let digest = digest(serde_json::json!([lasting, asserted, self.query]).to_string().as_bytes());
+        (headers, digest)
+    }
+
     /// Notes how the backend took them. A traded token may be revoked before it expires, and one that
     /// lacks scopes may be replaced, so after such a refusal the caller's next call gets a new one.
     pub fn note_status(&self, status: StatusCode) {
@@ -184,10 +209,19 @@ fn as_header(name: &HeaderName, token: &str) -> Option<(HeaderName, HeaderValue)
 fn needs_no_account(call: &Call) -> bool {
     use Method::*;
     call.messages().iter().map(|message| message.method).all(|method| {
-        method.listens()
-            || matches!(
-                method,
-                Initialize | Discover | Ping | SetLogLevel | List(_) | Notification | Response | EndSession
-            )
+        matches!(
+            method,
+            OpenStream
+                | ResumeStream
+                | Listen
+                | Initialize
+                | Discover
+                | Ping
+                | SetLogLevel
+                | List(_)
+                | Notification
+                | Response
+                | EndSession
+        )
     })
 }

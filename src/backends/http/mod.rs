@@ -92,7 +92,7 @@ fn http_method(call: &Call) -> http::Method {
 
 fn expect(call: &Call) -> Expect {
     match call.method() {
-        Some(Method::Listen) => Expect::Subscription,
+        Some(Method::Listen | Method::StreamEvents) => Expect::Subscription,
         Some(Method::OpenStream | Method::ResumeStream) => Expect::Answers,
         _ if call.messages().iter().any(|message| message.id.is_some()) => Expect::Answers,
         _ => Expect::Nothing,

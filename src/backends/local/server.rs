@@ -152,7 +152,7 @@ pub fn entries(endpoint: &BackendSettings, list: List) -> Vec<String> {
             endpoint.tools.values().flat_map(|tool| &tool.local).map(|tool| tool.listing.to_string()).collect()
         }
         List::Resources => endpoint.widgets.iter().map(|widget| widgets::widget_listing(widget).to_string()).collect(),
-        List::Templates | List::Prompts => Vec::new(),
+        List::Templates | List::Prompts | List::Events => Vec::new(),
     }
 }
 

@@ -12,7 +12,7 @@ use super::ProcessError;
 use super::process::{Child, ChildGuard, ChildSpec, Exchange, Owner, Pool, check_liveness, send_detached};
 use super::reply::{self, SessionStream};
 use super::routing::{Capabilities, Client, Delivery, LogLevel, ReplyQueue, SessionId, Tenancy};
-use super::wire::{ClientMessage, Line, splice};
+use super::wire::{ClientMessage, Line};
 use crate::backends::handshake::{self, Era};
 use crate::backends::{BackendError, Reply};
 use crate::base::budget::{Allowance, NoRoom};
@@ -101,6 +101,7 @@ impl Dispatch<'_> {
                 Err(_) => return Err(ProcessError::Timeout(limit).into()),
             },
         };
+        child.renew_head(&spec);
         if let Some(session) = new_session {
             if child.tenancy == Tenancy::SingleUser {
                 child.sessions.lock().note_extensions(first.get(&first.capabilities).unwrap_or_default());
@@ -206,7 +207,8 @@ impl Dispatch<'_> {
                 Some(level) => {
                     let mut sessions = child.sessions.lock();
                     sessions.set_level(client, level, self.allowance);
-                    copy.set_subject(&json::quote(sessions.lowest_level().unwrap_or(level).name()));
+                    let lowest = json::quote(sessions.lowest_level().unwrap_or(level).name());
+                    copy.replace(copy.subject.clone().unwrap_or_default(), &lowest);
                     SEND
                 }
             },
@@ -232,7 +234,7 @@ impl Dispatch<'_> {
                 for child in children {
                     let answered = child.router.lock().answered(&self.client, copy.get(&copy.id).unwrap_or_default());
                     if let Some(id) = answered {
-                        splice(&mut copy.text, [(copy.id.clone(), &id)]);
+                        copy.replace(copy.id.clone().unwrap_or_default(), &id);
                         return child.stdin.send(copy.into_line());
                     }
                 }
@@ -266,6 +268,7 @@ impl Dispatch<'_> {
             children.extend(self.pool.running(Owner::Anonymous));
         }
         children.retain(|child| child.speaks(self.spec.era));
+        children.iter().for_each(|child| child.renew_head(&self.spec));
         children
     }
 }

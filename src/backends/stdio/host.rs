@@ -8,16 +8,15 @@ use moka::policy::EvictionPolicy;
 use moka::sync::Cache;
 use tokio::time::timeout;
 
-use super::Program;
-use super::Sharing;
 use super::dispatch::Dispatch;
 use super::os::start_reaping;
-use super::process::{ChildSpec, Owner, Pool, Settings};
+use super::process::{CallerHead, ChildSpec, Duplex, Owner, Pool, Settings, Source};
 use super::routing::{Client, SessionId};
 use crate::auth::policy::Permit;
 use crate::backends::Upstream;
 use crate::backends::backend::Readiness;
 use crate::backends::catalog::Notices;
+use crate::backends::credentials::Credentials;
 use crate::backends::handshake::{self, Era, RpcError};
 use crate::backends::{BackendError, BackendSettings, Context, Reply};
 use crate::base::budget::{Account, Allowance};
@@ -28,11 +27,10 @@ const ENDED_SESSIONS: u64 = 4096;
 /// How long the stderr of a process that has failed is waited for.
 const STDERR_TIMEOUT: Duration = Duration::from_secs(2);
 
-/// The program under one config.
+/// A program, or a server on HTTP+SSE, under one config.
 pub struct Host {
     settings: Arc<Settings>,
     pool: Arc<Pool>,
-
     ended: Cache<SessionId, ()>,
     closer: Arc<PoolCloser>,
 }
@@ -44,24 +42,22 @@ pub struct Request<'a> {
     pub permit: &'a Permit,
     /// As a reply gave it, and known to be this caller's.
     pub session: Option<&'a str>,
-    /// A variable for the caller's own process, which is replaced between calls when the value changes.
-    pub credential: Option<(&'a str, &'a str)>,
+    pub credentials: &'a Credentials<'a>,
     pub allowance: &'a Allowance,
 }
 
 impl Host {
-    /// It shares the pool of `earlier`, and changes
-    /// nothing there until [`Self::activate`]. No process starts yet.
+    /// It shares the pool of `earlier`, and changes nothing there until [`Self::activate`]. No process starts yet.
     pub fn start(
         context: &Context,
         endpoint: &BackendSettings,
         upstream: &Upstream,
-        program: &Arc<Program>,
+        server: &Duplex,
         earlier: Option<&Arc<Self>>,
     ) -> Arc<Self> {
         let earlier = earlier.filter(|earlier| earlier.settings.endpoint == endpoint.endpoint);
         let settings =
-            Arc::new(Settings::new(context, endpoint, upstream, program, earlier.map(|earlier| &*earlier.settings)));
+            Arc::new(Settings::new(context, endpoint, upstream, server, earlier.map(|earlier| &*earlier.settings)));
         start_reaping();
         let (closer, ended) = match earlier {
             Some(earlier) => (earlier.closer.clone(), earlier.ended.clone()),
@@ -86,7 +82,7 @@ impl Host {
 
     /// Dropping the future, or the reply's stream, says that the client has gone.
     pub async fn serve(&self, request: Request<'_>) -> Result<Reply, BackendError> {
-        let Request { permit, session, credential, allowance } = request;
+        let Request { permit, session, credentials, allowance } = request;
         let (call, era) = (permit.call(), Era::of(permit.call()));
         let is_in_session = era == Era::Handshake && call.method() != Some(Method::Initialize);
         let session = match session.filter(|_| is_in_session).map(SessionId::parse) {
@@ -99,21 +95,27 @@ impl Host {
         {
             return Ok(refusal.reply(call.id()));
         }
-        let sharing = self.settings.program.recipe.sharing;
-        let identity = permit.acting().filter(|_| sharing == Sharing::PerUser);
-        let owner = match (sharing, identity) {
-            _ if permit.is_gateway() => self.own_owner(),
-            (Sharing::Shared, _) => Owner::Shared,
-            (Sharing::PerUser, Some(identity)) => Owner::User(identity.user),
-            (Sharing::PerUser, None) => Owner::Anonymous,
+        let head = match &self.settings.source {
+            Source::Program(_) => None,
+            // The stateless revisions came after that transport.
+            Source::Sse(..) if era == Era::Stateless => return Ok(RpcError::handshake_only().reply(call.id())),
+            Source::Sse(remote, _) => Some(CallerHead::new(remote, credentials)?),
+        };
+        let identity = permit.acting().filter(|_| !self.settings.is_shared());
+        let owner = match identity {
+            _ if permit.is_gateway() || self.settings.is_shared() => self.own_owner(),
+            Some(identity) => Owner::User(identity.user),
+            None => Owner::Anonymous,
         };
         let account = permit.caller().identity().map_or(Account::Anonymous, |identity| Account::User(identity.user));
         let account = if permit.is_gateway() { Owner::Gateway.account(&self.settings.endpoint) } else { account };
-        let credential = credential.filter(|_| identity.is_some());
+        let fingerprint = head.as_ref().map(|head| ("", head.fingerprint.as_str()));
+        let credential = fingerprint.or(credentials.variable().filter(|_| identity.is_some()));
         let spec = ChildSpec {
             caller: Some(account),
             identity,
             credential,
+            head: head.as_ref(),
             is_use: !permit.is_gateway(),
             ..ChildSpec::new(&self.settings, owner, era)
         };
@@ -145,7 +147,7 @@ impl Host {
 
     /// Whose process Doorward's own requests go to.
     fn own_owner(&self) -> Owner {
-        if self.settings.program.recipe.sharing == Sharing::Shared { Owner::Shared } else { Owner::Gateway }
+        if self.settings.is_shared() { Owner::Shared } else { Owner::Gateway }
     }
 
     /// Those in which its processes say that their tools have changed, whether or not a client hears them.

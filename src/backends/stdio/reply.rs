@@ -11,7 +11,7 @@ use super::routing::{Client, Delivery, ReplyQueue, Sessions};
 use super::wire::Line;
 use crate::backends::handshake::{self, Era};
 use crate::backends::{BackendError, Content, Reply, ReplyBody, SMALL_REPLY};
-use crate::base::budget::{Allowance, Held, NoRoom, Stage};
+use crate::base::budget::{Allowance, NoRoom, Stage};
 use crate::base::sync::Locked;
 use crate::protocol::mcp::{Call, rpc};
 
@@ -67,7 +67,7 @@ pub async fn of_exchange(
         }
         last => (StatusCode::OK, array(first.into_iter().chain(last), allowance).await?),
     };
-    Ok(match bytes(line) {
+    Ok(match line.into_bytes() {
         text if text.len() <= SMALL_REPLY || !status.is_success() => Reply::json(status, text),
         text => Reply::new(status, Content::LargeJson(text, ReplyBody::Ended)),
     })
@@ -112,12 +112,5 @@ fn event(mut message: Line) -> Bytes {
     message.text.reserve_exact(HEAD.len() + 2);
     message.text.insert_str(0, HEAD);
     message.text.push_str("\n\n");
-    bytes(message)
-}
-
-fn bytes(Line { text, charge }: Line) -> Bytes {
-    match charge {
-        Some(charge) => Held::of(text.into(), charge).into_bytes(),
-        None => text.into(),
-    }
+    message.into_bytes()
 }

@@ -75,6 +75,14 @@ impl<'a> OutboundRequest<'a> {
         self
     }
 
+    /// The headers that were added, for a request that is sent later.
+    pub fn into_headers(mut self) -> HeaderMap {
+        if !self.options.has_own_host {
+            self.headers.remove(HOST);
+        }
+        self.headers
+    }
+
     pub(super) fn into_hyper(self) -> Request<Full<Bytes>> {
         let mut request = Request::new(Full::new(self.body));
         *request.method_mut() = self.method;

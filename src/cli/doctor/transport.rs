@@ -39,10 +39,10 @@ impl Doctor<'_, '_> {
             }
         }
         old.map(|old| Finding {
-            found: format!("{old} is the old HTTP+SSE transport, which Doorward does not speak"),
-            fix: "turn on the server's Streamable HTTP transport and set upstream.url to that, or run it over stdio \
-                  with upstream.command"
-                .to_owned(),
+            found: format!("{old} is the old HTTP+SSE transport"),
+            fix: format!(
+                "set upstream.transport = \"sse\" with that as upstream.url, or run it over stdio with upstream.command"
+            ),
         })
     }
 

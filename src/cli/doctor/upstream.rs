@@ -111,7 +111,12 @@ impl Doctor<'_, '_> {
         let fix = match failure {
             BackendError::Net(_) => "start the MCP server, or correct upstream.url; run this where the gateway runs",
             BackendError::Unauthorized(_) | BackendError::Misdirected => "set what it expects in upstream.headers",
-            _ => "set upstream.url to its Streamable HTTP endpoint, which is often /mcp and never /sse",
+            BackendError::Sse(_) => {
+                "set upstream.url to its event stream, on the origin that its `endpoint` event names"
+            }
+            _ => {
+                "set upstream.url to its Streamable HTTP endpoint, which is often /mcp; for /sse, set upstream.transport = \"sse\""
+            }
         };
         self.report.fail("upstream", format_args!("{name}{url}: {failure}"), fix);
     }

@@ -70,6 +70,8 @@ pub struct Endpoint {
     pub resources: BTreeMap<String, Rule>,
     /// By name or "prefix*".
     pub prompts: BTreeMap<String, Rule>,
+    /// By the name of a type of event, or "prefix*".
+    pub events: BTreeMap<String, Rule>,
     pub widgets: BTreeMap<String, Widget>,
     /// Public files for widgets, served under /widgets/.
     pub assets_dir: Option<PathBuf>,
@@ -89,8 +91,9 @@ pub struct Endpoint {
 #[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct Upstream {
-    /// A server on Streamable HTTP.
+    /// A server on Streamable HTTP, or on HTTP+SSE with `transport`.
     pub url: Option<String>,
+    pub transport: Option<HttpTransport>,
     /// A server on stdio: the program and its arguments. No shell runs it. {user} stands for the caller.
     pub command: Option<Vec<String>>,
     /// The program's environment variables. {user} stands for the caller.
@@ -412,4 +415,12 @@ pub enum Permission {
     Geolocation,
     #[serde(alias = "clipboard-write")]
     ClipboardWrite,
+}
+
+/// What the server at `url` speaks. "sse" is the old HTTP+SSE. Default: "streamable-http".
+#[derive(Clone, Copy, PartialEq, Deserialize, JsonSchema)]
+#[serde(rename_all = "kebab-case")]
+pub enum HttpTransport {
+    StreamableHttp,
+    Sse,
 }

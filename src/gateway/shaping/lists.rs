@@ -89,7 +89,7 @@ impl<'a> Pass<'a> {
         match list {
             List::Tools => !rules.own_tools.is_empty(),
             List::Resources | List::Templates => !rules.widgets.is_empty(),
-            List::Prompts => false,
+            List::Prompts | List::Events => false,
         }
     }
 
@@ -277,6 +277,7 @@ fn target(list: List, name: &str) -> Option<Target> {
     match list {
         List::Tools => Some(Target::Tool(name.to_owned())),
         List::Prompts => Some(Target::Prompt(name.to_owned())),
+        List::Events => Some(Target::Event(name.to_owned())),
         List::Resources | List::Templates => ResourceUri::parse(name).ok().map(Target::Resource),
     }
 }

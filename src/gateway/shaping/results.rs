@@ -88,6 +88,8 @@ fn result(pass: &mut Pass<'_>, request: Option<&Message>, text: &str, out: &mut 
                 out.replace(value).push_str(r#""private""#);
             }
             _ if is_a_tools => {}
+            // Other results have a member of this name too.
+            (_, Some(List::Events)) if request.is_none_or(|request| request.method != Method::List(List::Events)) => {}
             (_, Some(list)) => {
                 if let Some(entries) = json::entries(value) {
                     pass.list(list, &entries, is_last, out.replace(value))?;

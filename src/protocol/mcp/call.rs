@@ -68,7 +68,7 @@ impl Call {
         if batch && revision.is_some_and(|revision| revision != HANDSHAKE_REVISIONS[0]) {
             return Err(Malformed::invalid("only revision 2025-03-26 has batches"));
         }
-        if batch && call.messages().iter().any(|it| matches!(it.method, Method::Initialize | Method::Listen)) {
+        if batch && call.messages().iter().any(|it| it.method == Method::Initialize || it.method.listens()) {
             return Err(Malformed::invalid("this method cannot be part of a batch"));
         }
         for message in call.messages() {

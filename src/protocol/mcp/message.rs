@@ -25,6 +25,8 @@ pub struct Message {
     pub revision: Option<String>,
     /// Whether it asks for the page of a list whose cursor is the empty string.
     pub has_empty_cursor: bool,
+    /// Whether its `params` have a member beside `name`, `arguments` and `_meta`.
+    pub has_other_params: bool,
     pub spans: Spans,
 }
 
@@ -43,6 +45,8 @@ pub struct Spans {
 pub enum Target {
     Tool(String),
     Prompt(String),
+    /// A type of event.
+    Event(String),
     Resource(ResourceUri),
 }
 
@@ -58,6 +62,7 @@ impl Message {
             targets: Vec::new(),
             revision: None,
             has_empty_cursor: false,
+            has_other_params: false,
             spans: Spans::default(),
         }
     }
@@ -104,6 +109,7 @@ impl Message {
             other_name: (name != method.label()).then(|| name.into_owned()),
             targets: targets(method, &params, revision.as_deref())?,
             revision,
+            has_other_params: params.keys().any(|key| !matches!(key, "name" | "arguments" | "_meta")),
             has_empty_cursor: params.get("cursor") == Some(r#""""#),
             spans: Spans {
                 id: span(id),
@@ -120,7 +126,7 @@ impl Message {
 impl Target {
     pub fn name(&self) -> &str {
         match self {
-            Self::Tool(name) | Self::Prompt(name) => name,
+            Self::Tool(name) | Self::Prompt(name) | Self::Event(name) => name,
             Self::Resource(uri) => uri.as_sent(),
         }
     }
@@ -154,6 +160,7 @@ fn targets(method: Method, params: &Object<'_>, revision: Option<&str>) -> Read<
             Target::Tool(name(params)?)
         }
         Method::GetPrompt => Target::Prompt(name(params)?),
+        Method::StreamEvents | Method::Events => Target::Event(name(params)?),
         // Stateless revisions lack these two, which is the server's to say. A URI is judged all the same.
         Method::Subscribe | Method::Unsubscribe
             if revision.is_some_and(is_stateless) && params.get("uri").is_none() =>

@@ -15,6 +15,10 @@ pub enum Method {
     Complete,
     Listen,
     Task,
+    /// `events/stream`.
+    StreamEvents,
+    /// The other methods that name a type of event.
+    Events,
     GetSkill,
     ListSkills,
     ReadDirectory,
@@ -37,9 +41,10 @@ pub enum List {
     Resources,
     Templates,
     Prompts,
+    Events,
 }
 
-pub(super) const REQUESTS: [(&str, Method); 23] = [
+pub(super) const REQUESTS: [(&str, Method); 28] = [
     ("tools/call", Method::CallTool),
     ("initialize", Method::Initialize),
     ("server/discover", Method::Discover),
@@ -60,6 +65,11 @@ pub(super) const REQUESTS: [(&str, Method); 23] = [
     ("tasks/list", Method::Task),
     ("tasks/cancel", Method::Task),
     ("tasks/update", Method::Task),
+    ("events/list", Method::List(List::Events)),
+    ("events/stream", Method::StreamEvents),
+    ("events/poll", Method::Events),
+    ("events/subscribe", Method::Events),
+    ("events/unsubscribe", Method::Events),
     ("skills/get", Method::GetSkill),
     ("skills/list", Method::ListSkills),
     ("resources/directory/read", Method::ReadDirectory),
@@ -79,6 +89,7 @@ impl Method {
     pub fn label(self) -> &'static str {
         match self {
             Self::Task => "tasks",
+            Self::Events => "events",
             Self::Notification => "notification",
             Self::Response => "response",
             Self::OpenStream | Self::ResumeStream => "GET",
@@ -89,7 +100,7 @@ impl Method {
 
     /// Whether its reply is a stream that stays open with no call behind it.
     pub fn listens(self) -> bool {
-        matches!(self, Self::OpenStream | Self::ResumeStream | Self::Listen)
+        matches!(self, Self::OpenStream | Self::ResumeStream | Self::Listen | Self::StreamEvents)
     }
 
     /// Whether its result has `ttlMs` and `cacheScope` in the stateless revisions.
@@ -107,7 +118,9 @@ impl Method {
 impl List {
     /// The list whose entries a result holds under `member`.
     pub fn under(member: &str) -> Option<Self> {
-        [Self::Tools, Self::Resources, Self::Templates, Self::Prompts].into_iter().find(|it| it.member() == member)
+        [Self::Tools, Self::Resources, Self::Templates, Self::Prompts, Self::Events]
+            .into_iter()
+            .find(|it| it.member() == member)
     }
 
     /// The member of the result that holds the entries.
@@ -117,13 +130,14 @@ impl List {
             Self::Resources => "resources",
             Self::Templates => "resourceTemplates",
             Self::Prompts => "prompts",
+            Self::Events => "events",
         }
     }
 
     /// The member that identifies an entry.
     pub fn key(self) -> &'static str {
         match self {
-            Self::Tools | Self::Prompts => "name",
+            Self::Tools | Self::Prompts | Self::Events => "name",
             Self::Resources => "uri",
             Self::Templates => "uriTemplate",
         }

@@ -131,6 +131,11 @@ impl Event {
         self.0
     }
 
+    /// Its `event` field, which is `message` by default.
+    pub fn kind(&self) -> &[u8] {
+        self.lines().filter_map(|line| line.strip_prefix(b"event:")).last().map_or(b"message", <[u8]>::trim_ascii)
+    }
+
     /// Its `data` lines, joined. Bytes that are not UTF-8 are replaced, as a client would.
     pub fn data(&self) -> Cow<'_, str> {
         let mut lines = self.lines().filter_map(data_value).map(String::from_utf8_lossy);

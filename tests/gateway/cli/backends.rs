@@ -39,7 +39,7 @@ async fn the_old_transport_and_a_wrong_path_are_told_apart() {
     for (has_new, typed, words) in [
         (true, "/v1/sse", &["405", "it is the old HTTP+SSE", "/v1/mcp\""]),
         (true, "/v1", &["404", "the path is wrong", "/v1/mcp\""]),
-        (false, "/v1/sse", &["405", "/v1/sse is the old HTTP+SSE", "upstream.command"]),
+        (false, "/v1/sse", &["405", "/v1/sse is the old HTTP+SSE", "upstream.transport"]),
         (false, "/v1/mcp", &["404", "/v1/sse is the old HTTP+SSE", "upstream.command"]),
     ] {
         let server = Mock::start(move |seen| {

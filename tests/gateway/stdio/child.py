@@ -184,6 +184,8 @@ def serve(request: Json, line: str) -> Json | None:
         case "subscriptions/listen":
             listens.append(request)
             send(method="notifications/subscriptions/acknowledged", params={"_meta": {SUBSCRIPTION: request["id"]}})
+        case "events/stream":
+            send(method="notifications/events/active", params={"_meta": {SUBSCRIPTION: request["id"]}})
         case "ping" | "logging/setLevel" | "resources/subscribe" | "resources/unsubscribe":
             return {}
         case "tasks/get" | "tasks/cancel":

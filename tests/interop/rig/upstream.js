@@ -3,6 +3,7 @@
 import { randomUUID } from "node:crypto";
 import { text } from "node:stream/consumers";
 import { localhostOriginValidation, toNodeHandler } from "@modelcontextprotocol/node";
+import { SSEServerTransport } from "@modelcontextprotocol/sdk/server/sse.js";
 import { StreamableHTTPServerTransport } from "@modelcontextprotocol/sdk/server/streamableHttp.js";
 import { createMcpHandler } from "@modelcontextprotocol/server";
 import { createServer as createEverything } from "@modelcontextprotocol/server-everything/dist/server/index.js";
@@ -79,6 +80,24 @@ function eventStore() {
 
 /** The reference server. Its own launcher binds every interface, so only its MCP server is used. */
 export const startEverything = (t) => startSessionServer(t, createEverything);
+
+/** The reference server on the old HTTP+SSE transport. */
+export async function startSseServer(t) {
+  const transports = new Map();
+  const closeStreams = () => Promise.all([...transports.values()].map((transport) => transport.close()));
+  t.after(closeStreams);
+  const upstream = await recording(t, async (request, response, body) => {
+    if (request.method === "POST") {
+      const transport = transports.get(request.url.split("sessionId=")[1]);
+      return transport ? transport.handlePostMessage(request, response, body) : response.writeHead(404).end();
+    }
+    const [{ server, cleanup }, transport] = [createEverything(), new SSEServerTransport("/messages", response)];
+    transports.set(transport.sessionId, transport);
+    transport.onclose = () => transports.delete(transport.sessionId) && cleanup(transport.sessionId);
+    await server.connect(transport);
+  });
+  return { ...upstream, url: `${upstream.origin}/sse`, closeStreams };
+}
 
 /** An MCP server that speaks 2026-07-28 alone. `create` gets the means to notify listeners, and returns a server. */
 export function startStatelessServer(t, create) {

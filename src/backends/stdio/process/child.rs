@@ -5,12 +5,14 @@ use std::ops::Deref;
 use std::sync::Arc;
 use std::time::Duration;
 
+use arc_swap::ArcSwapOption;
 use tokio::sync::SetOnce;
 use tokio::time::Instant;
 
 use super::opening::{Eras, ServerHello};
-use super::settings::Settings;
+use super::settings::{Settings, Source};
 use super::slot::{ChildSpec, Owner};
+use super::sse::CallerHead;
 use crate::auth::identity::Identity;
 use crate::backends::handshake::Era;
 use crate::backends::stdio::ProcessError;
@@ -55,6 +57,8 @@ pub struct Child {
     /// Whom it was started for, if it is a user's.
     pub identity: Option<Arc<Identity>>,
     pub credential: Option<(String, String)>,
+    /// For HTTP+SSE, what the server is told of the caller: that of the newest call with this credential.
+    pub head: ArcSwapOption<CallerHead>,
     /// Pays for the buffers that are no one call's.
     pub allowance: Allowance,
     pub stdin: Arc<Stdin>,
@@ -155,6 +159,13 @@ impl Child {
         self.backoff.lock().0.remove(&Some(caller));
     }
 
+    /// Takes over the headers of a call for `spec`, since an assertion among its own may have expired.
+    pub fn renew_head(&self, spec: &ChildSpec<'_>) {
+        if let Some(head) = spec.head.filter(|_| self.owner == spec.owner && self.has_credential(spec.credential)) {
+            self.head.store(Some(head.clone()));
+        }
+    }
+
     /// Whether new calls may go to it.
     pub fn serves(&self) -> bool {
         !self.ended.initialized() && self.usage.lock().retired.is_none()
@@ -188,7 +199,8 @@ impl Child {
         let failure = reason.error();
         // Whoever sees that it has ended finds the failure counted.
         let mut backoff = self.backoff.lock();
-        let has_failed = matches!(reason, ExitReason::Failed(_));
+        // A new connection costs next to nothing, so only processes back off.
+        let has_failed = matches!((&reason, &self.settings.source), (ExitReason::Failed(_), Source::Program(_)));
         if self.ended.set(reason).is_err() {
             return;
         }

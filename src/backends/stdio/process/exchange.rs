@@ -52,9 +52,13 @@ impl Exchange {
     ) -> Result<(), BackendError> {
         let id = message.get(&message.id).unwrap_or("null").to_owned();
         let progress_token = message.get(&message.progress_token).map(str::to_owned);
-        let listen = (method == Method::Listen).then(|| message.text.clone());
-        let kept =
-            id.len() + [&progress_token, &subscribes, &listen].into_iter().flatten().map(String::len).sum::<usize>();
+        let listen = (method == Method::Listen).then(|| message.for_replay());
+        let kept = id.len()
+            + [progress_token.as_ref(), subscribes.as_ref(), listen.as_ref().map(|copy| &copy.text)]
+                .into_iter()
+                .flatten()
+                .map(String::len)
+                .sum::<usize>();
         let mut charge = self.queue.allowance.empty_charge();
         charge.try_resize(OVERHEAD + kept, Stage::Request).or(Err(BackendError::Crowded))?;
         let call = PendingCall {
@@ -101,9 +105,9 @@ impl Exchange {
     fn own(child: &Arc<Child>, method: Method, params: &str) -> Result<Self, BackendError> {
         let nobody = Client { account: Account::Anonymous, session: None };
         let mut exchange = Self::new(child, nobody, ReplyQueue::new(child.allowance.clone(), false), true);
-        let text = format!(r#"{{"jsonrpc":"2.0","id":0,"method":"{}","params":{params}}}"#, method.label());
+
         exchange.is_own = true;
-        exchange.send(method, ClientMessage::new(&text), None).map(|()| exchange)
+        exchange.send(method, ClientMessage::own(method, params), None).map(|()| exchange)
     }
 }
 

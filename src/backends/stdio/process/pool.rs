@@ -1,6 +1,5 @@
 //! Finds the process for a request, or starts it, within `max_processes`.
 
-use crate::backends::catalog::Notices;
 use std::cmp::Reverse;
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -12,9 +11,10 @@ use tokio::time::sleep;
 
 use super::child::{Child, ChildGuard, ExitReason};
 use super::opening::ClientHello;
-use super::settings::{Settings, Sharing};
+use super::settings::Settings;
 use super::slot::{ChildSpec, Owner, Slot};
 use super::supervisor::Supervisor;
+use crate::backends::catalog::Notices;
 use crate::backends::handshake::RpcError;
 use crate::backends::stdio::routing::Sessions;
 use crate::backends::{BackendError, Busy};
@@ -139,7 +139,7 @@ impl Pool {
 
     /// How many processes could start without ending another.
     pub fn free_places(&self) -> usize {
-        self.settings().program.max_processes.saturating_sub(self.state.lock().alive().count())
+        self.settings().max_processes.saturating_sub(self.state.lock().alive().count())
     }
 
     /// Changes `owner`'s sessions, whether or not they have a process.
@@ -179,7 +179,7 @@ impl Pool {
         if !pause.is_zero() {
             return if pause <= SHORT_PAUSE { Ok(Found::Pause(pause)) } else { Err(Busy::BackingOff(pause)) };
         }
-        state.make_room(spec.settings.program.max_processes)?;
+        state.make_room(spec.settings.max_processes)?;
         let allowance = self.budget.allowance(spec.owner.account(&spec.settings.endpoint));
         let (child, hello) = state.slot(spec.owner)?.add(spec, allowance);
         Ok(Found::New(ChildGuard::new(&child, spec.is_use), hello))
@@ -198,7 +198,7 @@ impl Pool {
     pub(super) async fn wait_for_place(&self, child: &Child) -> bool {
         loop {
             let child_gone = self.child_gone.notified();
-            let limit = child.settings.program.max_processes.max(self.settings().program.max_processes);
+            let limit = child.settings.max_processes.max(self.settings().max_processes);
             if self.state.lock().take_place(child.owner, limit) {
                 return true;
             }
@@ -224,7 +224,7 @@ impl Pool {
     fn sweep(&self) -> bool {
         let (settings, mut state) = (self.settings.load(), self.state.lock());
         state.keep_listing_process();
-        let (is_closed, is_shared) = (state.closed, settings.program.recipe.sharing == Sharing::Shared);
+        let (is_closed, is_shared) = (state.closed, settings.is_shared());
         state.slots.retain(|owner, slot| {
             let is_kept = slot.sweep(&settings);
             // No process will come for these.

@@ -9,6 +9,7 @@ use tokio::time::Instant;
 use super::child::{Backoff, Child, ExitReason, Usage};
 use super::opening::{ClientHello, Eras};
 use super::settings::{Revocation, Settings};
+use super::sse::CallerHead;
 use crate::auth::identity::Identity;
 use crate::backends::Busy;
 use crate::backends::handshake::Era;
@@ -52,8 +53,10 @@ pub struct ChildSpec<'a> {
     pub caller: Option<Account>,
     /// Set if the owner is a user.
     pub identity: Option<&'a Arc<Identity>>,
-    /// The name and value of a variable for the user's own process.
+    /// The name and value of a variable for the user's own process, or the fingerprint of `head`.
     pub credential: Option<(&'a str, &'a str)>,
+    /// Set for a server on HTTP+SSE.
+    pub head: Option<&'a Arc<CallerHead>>,
     pub capabilities: Capabilities,
     /// The request's first message, which may introduce its client.
     pub first: Option<&'a ClientMessage>,
@@ -101,7 +104,7 @@ impl Owner {
 impl<'a> ChildSpec<'a> {
     /// Any process of `owner` in `era` that has no credential.
     pub fn new(settings: &'a Arc<Settings>, owner: Owner, era: Era) -> Self {
-        let (caller, identity, credential, capabilities, first) = Default::default();
+        let (caller, identity, credential, head, capabilities, first) = Default::default();
         Self {
             settings,
             owner,
@@ -110,6 +113,7 @@ impl<'a> ChildSpec<'a> {
             caller,
             identity,
             credential,
+            head,
             capabilities,
             first,
             is_use: true,
@@ -194,6 +198,7 @@ impl Slot {
             revision: spec.revision,
             identity: spec.identity.cloned(),
             credential: spec.credential.map(|(name, value)| (name.to_owned(), value.to_owned())),
+            head: spec.head.cloned().into(),
             allowance,
             router: Locked::new(Router::new(tenancy, capabilities, stdin.clone(), self.sessions.clone())),
             stdin,
@@ -292,9 +297,7 @@ fn sweep(child: &Child, live: &Settings) {
     // One that is still being installed has `timeout` for that.
     let idle_since = child.idle_since().filter(|_| child.opened.initialized());
     match retired {
-        _ if idle_since.is_some_and(|since| since.elapsed() >= live.program.idle_timeout) => {
-            child.end(ExitReason::Idle)
-        }
+        _ if idle_since.is_some_and(|since| since.elapsed() >= live.idle_timeout) => child.end(ExitReason::Idle),
         Some((since, reason)) if since.elapsed() >= live.timeout => child.end(reason),
         Some((_, reason)) => child.retire(reason),
         None => {}

@@ -1,9 +1,11 @@
 //! The task that owns one process: it starts it, reads it, and waits until it is gone.
 
+use std::convert::Infallible;
 use std::future::pending;
 use std::sync::{Arc, LazyLock};
 use std::time::Duration;
 
+use tokio::net::unix::pipe::Receiver;
 use tokio::sync::watch;
 use tokio::task::coop::consume_budget;
 use tokio::time::{Instant, sleep, timeout};
@@ -11,9 +13,13 @@ use tokio::time::{Instant, sleep, timeout};
 use super::child::{Child, ExitReason};
 use super::opening::{self, ClientHello};
 use super::pool::Pool;
+use super::settings::{Recipe, Source};
+use super::sse::{self, EventLines};
+use crate::backends::Remote;
 use crate::backends::stdio::ProcessError;
 use crate::backends::stdio::os::{Group, Launch, Pipes};
 use crate::backends::stdio::wire::{LineReader, Outline, Output, ServerMessage, StderrLog};
+use crate::base::net::Client;
 use crate::base::telemetry::{METRICS, may_log};
 
 /// How long the pipes of a process that has exited are still read. A grandchild may hold them open.
@@ -38,19 +44,41 @@ pub async fn end_all() {
 }
 
 impl Supervisor {
-    /// Returns when the process and its group are gone.
+    /// Returns when the process and its group are gone, or the connection.
     pub async fn run(&self, hello: ClientHello) {
-        let Self { pool, child } = self;
         let mut exiting = EXITING.subscribe();
         if *exiting.borrow() {
-            return child.end(ExitReason::Shutdown);
+            return self.child.end(ExitReason::Shutdown);
         }
-        let (endpoint, launch) = (child.settings.endpoint.as_str(), self.launch());
+        let shutdown = async {
+            let _ = exiting.wait_for(|exiting| *exiting).await;
+            self.child.end(ExitReason::Shutdown);
+            pending().await
+        };
+        let run = async {
+            match &self.child.settings.source {
+                Source::Program(recipe) => self.run_process(recipe, &hello).await,
+                Source::Sse(remote, client) => self.run_connection(remote, client, &hello).await,
+            }
+        };
+        tokio::select! { () = shutdown => {} () = run => {} }
+    }
+
+    async fn run_process(&self, recipe: &Recipe, hello: &ClientHello) {
+        let Self { pool, child } = self;
+        let Child { settings, owner, identity, credential, .. } = &**child;
+        let endpoint = settings.endpoint.as_str();
+        let launch = Launch {
+            recipe: recipe.clone(),
+            user: owner.name(),
+            identity: identity.clone(),
+            credential: credential.clone(),
+        };
         let secrets = launch.secrets();
         let (group, Pipes { stdin, stdout, stderr }) = match Group::start(launch).await {
             Ok(started) => started,
             Err(error) => {
-                let program = &child.settings.program.recipe.executable;
+                let program = &recipe.executable;
                 tracing::warn!("endpoint {endpoint}: {program} cannot be started: {error}");
                 pool.last_failure.send_replace(Some(format!("cannot be started: {error}")));
                 METRICS.process_exits.with_label_values(&[endpoint, "not_started"]).inc();
@@ -70,8 +98,8 @@ impl Supervisor {
         let reason = tokio::select! {
             biased;
             reason = child.ended.wait() => reason.clone(),
-            _ = exiting.wait_for(|exiting| *exiting) => ExitReason::Shutdown,
-            error = self.open(&hello) => ExitReason::Failed(error),
+
+            error = self.open(hello) => ExitReason::Failed(error),
             () = child.stdin.feed(stdin) => ExitReason::Failed(ProcessError::Exited),
             error = &mut stdout => ExitReason::Failed(error.unwrap_or(ProcessError::Exited)),
             () = async { group.exited().await; sleep(LAST_OUTPUT).await } => ExitReason::Failed(ProcessError::Exited),
@@ -104,10 +132,38 @@ impl Supervisor {
         }
     }
 
-    fn launch(&self) -> Launch {
-        let Child { settings, owner, identity, credential, .. } = &*self.child;
-        let (recipe, identity) = (settings.program.recipe.clone(), identity.clone());
-        Launch { recipe, user: owner.name(), identity, credential: credential.clone() }
+    async fn run_connection(&self, remote: &Remote, client: &Client, hello: &ClientHello) {
+        let (child, limit) = (&self.child, self.child.settings.timeout);
+        let endpoint = child.settings.endpoint.as_str();
+        let label = format!("endpoint {endpoint}: the connection to {} for {}", remote.url, child.owner.name());
+        let serve = async {
+            let connecting = timeout(limit, sse::connect(child, remote, client));
+            let (poster, lines) = connecting.await.or(Err(ProcessError::Timeout(limit)))??;
+            let log =
+                StderrLog::new(label.clone(), child.head.load_full().map(|head| head.secrets()).unwrap_or_default());
+            Err::<Infallible, _>(tokio::select! {
+            error = self.open(hello) => error,
+            error = poster.feed() => error,
+            error = self.read_events(lines, &log) => error,
+            })
+        };
+        METRICS.process_starts.with_label_values(&[endpoint]).inc();
+        METRICS.processes.with_label_values(&[endpoint]).inc();
+        let reason = tokio::select! {
+        biased;
+        reason = child.ended.wait() => reason.clone(),
+        Err(error) = serve => ExitReason::Failed(error),
+        };
+        child.end(reason.clone());
+        child.stdin.close();
+        METRICS.processes.with_label_values(&[endpoint]).dec();
+        METRICS.process_exits.with_label_values(&[endpoint, reason.label()]).inc();
+        if let ExitReason::Failed(error) = reason {
+            self.pool.last_failure.send_replace(Some(error.to_string()));
+            if may_log() {
+                tracing::warn!("{label} has failed: the server {error}");
+            }
+        }
     }
 
     /// Does the first exchange. It returns only if that fails.
@@ -125,19 +181,34 @@ impl Supervisor {
     }
 
     /// Routes each line of stdout, until there is no more.
-    async fn read(self, mut lines: LineReader<tokio::net::unix::pipe::Receiver>, log: Arc<StderrLog>) -> ProcessError {
+    async fn read(self, mut lines: LineReader<Receiver>, log: Arc<StderrLog>) -> ProcessError {
         let mut waste = 0;
         loop {
-            let output = match lines.next(self.pool.settings().max_line).await {
-                Ok(output) => output,
+            match lines.next(self.pool.settings().max_line).await {
+                Ok(output) => self.take(output, &log, &mut waste).await,
                 Err(error) => return error,
-            };
-            waste += self.route(output, &log).await;
-            if waste >= MAX_WASTE {
-                sleep(Duration::from_millis(5 * (std::mem::take(&mut waste) / MAX_WASTE).min(20) as u64)).await;
             }
-            consume_budget().await;
         }
+    }
+
+    /// Routes each event of a connection, until there is no more.
+    async fn read_events(&self, mut lines: EventLines, log: &StderrLog) -> ProcessError {
+        let mut waste = 0;
+        loop {
+            match lines.next().await {
+                Ok(output) => self.take(output, log, &mut waste).await,
+                Err(error) => return error,
+            }
+        }
+    }
+
+    /// Routes `output`, and pauses if the `waste` since the last pause has grown large.
+    async fn take(&self, output: Output, log: &StderrLog, waste: &mut usize) {
+        *waste += self.route(output, log).await;
+        if *waste >= MAX_WASTE {
+            sleep(Duration::from_millis(5 * (std::mem::take(waste) / MAX_WASTE).min(20) as u64)).await;
+        }
+        consume_budget().await;
     }
 
     /// Returns how many bytes of `output` count as waste.

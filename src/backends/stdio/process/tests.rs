@@ -25,11 +25,21 @@ const SECOND: Duration = Duration::from_secs(1);
 
 fn settings(generation: u64) -> Arc<Settings> {
     let (executable, arguments, env, cwd, sharing) = Default::default();
-    let program =
-        Program { recipe: Recipe { executable, arguments, env, cwd, sharing }, idle_timeout: IDLE, max_processes: 2 };
+    let source = Source::Program(Recipe { executable, arguments, env, cwd, sharing });
     let (endpoint, eras, providers, revoked) = Default::default();
-    let (program, timeout) = (Arc::new(program), TIMEOUT);
-    Arc::new(Settings { endpoint, program, generation, timeout, max_line: 1024, eras, providers, revoked })
+    let (idle_timeout, max_processes, timeout) = (IDLE, 2, TIMEOUT);
+    Arc::new(Settings {
+        endpoint,
+        source,
+        idle_timeout,
+        max_processes,
+        generation,
+        timeout,
+        max_line: 1024,
+        eras,
+        providers,
+        revoked,
+    })
 }
 
 fn pool() -> Arc<Pool> {
@@ -62,14 +72,14 @@ fn session(user: u8) -> Client {
 /// Sends a tool call, and returns it with the id that the child got.
 fn call(child: &Arc<Child>, client: Client) -> (Exchange, Value) {
     let mut exchange = Exchange::new(child, client, ReplyQueue::new(Allowance::unlimited(), true), false);
-    let message = ClientMessage::new(r#"{"jsonrpc":"2.0","id":"mine","method":"tools/call"}"#);
+    let message = ClientMessage::own(Method::CallTool, "{}");
     exchange.send(Method::CallTool, message, None).unwrap();
     (exchange, written(child)["id"].take())
 }
 
 /// The next message on the child's stdin, or null.
 fn written(child: &Child) -> Value {
-    child.stdin.pop().map_or(Value::Null, |line| line.text.parse().unwrap())
+    child.stdin.next().now_or_never().map_or(Value::Null, |(_, line)| line.text.parse().unwrap())
 }
 
 fn print(child: &Child, mut message: Value) {
@@ -169,7 +179,7 @@ async fn a_request_that_fits_two_sessions_is_held_until_one_is_left_or_time_is_u
 
     print(&child, json!({ "id": "in time", "method": "roots/list" }));
     print(&child, json!({ "id": first_id, "result": {} }));
-    assert_eq!([&delivered(&mut first)["id"], &delivered(&mut second)["method"]], ["mine", "roots/list"]);
+    assert_eq!([&delivered(&mut first)["id"], &delivered(&mut second)["method"]], [&json!(0), &json!("roots/list")]);
 }
 
 #[tokio::test(start_paused = true)]

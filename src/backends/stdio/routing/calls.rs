@@ -11,6 +11,7 @@ use super::client::Client;
 use super::queue::ReplyQueue;
 use super::router::Tenancy;
 use crate::backends::Busy;
+use crate::backends::stdio::wire::ClientMessage;
 use crate::base::budget::{Account, Charge};
 use crate::base::crypto::Digest;
 use crate::protocol::mcp::Method;
@@ -44,7 +45,7 @@ pub struct PendingCall {
 
 /// What it takes to open a `subscriptions/listen` again in the next process.
 pub struct Listen {
-    pub request: String,
+    pub request: ClientMessage,
     /// Whether the present process has acknowledged it.
     pub is_acknowledged: bool,
     /// Whether the client has had an acknowledgement, of which it expects one.
@@ -74,7 +75,7 @@ impl PendingCall {
     /// Whether it runs the server's own code, which may log or ask something.
     pub fn runs_server_code(&self) -> bool {
         use Method::*;
-        matches!(self.method, CallTool | GetPrompt | ReadResource | Complete | Task | Unknown)
+        matches!(self.method, CallTool | GetPrompt | ReadResource | Complete | Events | Task | Unknown)
     }
 
     /// Whether it keeps its process from being idle.

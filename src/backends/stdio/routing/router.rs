@@ -141,10 +141,15 @@ impl Router {
         if self.stdin.withdraw(number) || matches!(call.method, Method::Initialize | Method::Discover) {
             return;
         }
-        let plain = r#"{"jsonrpc":"2.0","method":"notifications/cancelled","params":{"requestId":0}}"#;
-        let ClientMessage { mut text, subject, charge, .. } = notification.unwrap_or_else(|| ClientMessage::new(plain));
-        splice(&mut text, [(subject, &number.to_string())]);
-        self.stdin.send(Line { text, charge });
+        self.stdin.send(match notification {
+            Some(ClientMessage { mut text, subject, charge, .. }) => {
+                splice(&mut text, [(subject, &number.to_string())]);
+                Line { text, charge }
+            }
+            None => Line::uncharged(format!(
+                r#"{{"jsonrpc":"2.0","method":"notifications/cancelled","params":{{"requestId":{number}}}}}"#
+            )),
+        });
         self.server_requests.abandoned(number, &self.stdin);
     }
 
@@ -195,7 +200,7 @@ impl Router {
         let parked = if self.closed.is_none() { std::mem::take(&mut self.sessions.lock().parked) } else { Vec::new() };
         for call in parked.into_iter().filter(|call| !call.is_abandoned()) {
             let (Some(listen), Some(queue)) = (&call.listen, call.queue.clone()) else { continue };
-            let request = ClientMessage::new(&listen.request);
+            let request = listen.request.for_replay();
             if self.call(call, request).is_err() {
                 queue.push(Delivery::Closed);
             }
@@ -280,7 +285,8 @@ impl Router {
         }
     }
 
-    fn fail(&mut self, number: u64, error: BackendError) {
+    /// Ends a call with `error`, without a word to the child.
+    pub fn fail(&mut self, number: u64, error: BackendError) {
         if let Some(PendingCall { queue: Some(queue), id, .. }) = self.calls.pending.remove(&number) {
             queue.push(Delivery::Failed { id, error });
         }

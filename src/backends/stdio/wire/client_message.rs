@@ -1,11 +1,11 @@
 //! A client's message, copied to one line, with the places that Doorward reads or changes.
 
-use super::line::{Line, Span, on_one_line, span, splice};
+use super::line::{Line, Span, on_one_line};
 use super::roots;
 use crate::base::budget::{Allowance, Charge, NoRoom, Stage};
 use crate::base::crypto::{Digest, digest};
 use crate::protocol::mcp::json::{self, Object};
-use crate::protocol::mcp::{Call, META_CAPABILITIES, resembles};
+use crate::protocol::mcp::{Call, META_CAPABILITIES, Message, Method, resembles};
 
 const META_CLIENT: &str = "io.modelcontextprotocol/clientInfo";
 const META_LOG_LEVEL: &str = "io.modelcontextprotocol/logLevel";
@@ -35,81 +35,95 @@ pub struct ClientMessage {
 impl ClientMessage {
     /// A copy of each message of a call that has been judged, charged to `allowance`.
     pub async fn all(call: &Call, allowance: &Allowance) -> Result<Vec<Self>, NoRoom> {
-        let body = call.body().clone();
-        let mut charge = allowance.charge(body.len(), Stage::Request).await?;
-        let mut messages = allowance.compute(body.len(), move || Self::split(&body)).await;
-        for message in &mut messages {
-            if message.may_hold_roots
-                && let Some(text) = Box::pin(roots::without_local(&message.text, allowance)).await
-            {
-                *message = allowance.compute(text.len(), move || Self::new(&text)).await;
+        let (size, call) = (call.body().len(), call.clone());
+        let mut charge = allowance.charge(size, Stage::Request).await?;
+        let copy_all = move || call.messages().iter().map(|message| Self::copy(&call, message)).collect();
+        let mut copies: Vec<Self> = allowance.compute(size, copy_all).await;
+        for copy in &mut copies {
+            if copy.may_hold_roots {
+                for (place, kept) in Box::pin(roots::edits(&copy.text, allowance)).await.into_iter().rev() {
+                    copy.replace(place, &kept);
+                }
             }
-            message.charge = Some(charge.split_off(message.text.len()));
+            copy.charge = Some(charge.split_off(copy.text.len()));
         }
-        Ok(messages)
+        Ok(copies)
     }
 
-    pub fn new(message: &str) -> Self {
-        // With room for longer ids and the line break.
-        let mut text = String::with_capacity(message.len() + 48);
-        text.push_str(message.trim_ascii());
-        let text = on_one_line(text);
-        let spans = Self::spans(&text);
-        Self { text, ..spans }
+    /// A request of Doorward's own. `params` is JSON text.
+    pub fn own(method: Method, params: &str) -> Self {
+        const START: &str = r#"{"jsonrpc":"2.0","id":"#;
+        let text = format!(r#"{START}0,"method":"{}","params":{params}}}"#, method.label());
+        Self { text, id: Some(START.len()..START.len() + 1), ..Self::default() }
+    }
+
+    /// What it takes to send this request once more. The copy is not charged.
+    pub fn for_replay(&self) -> Self {
+        Self {
+            text: self.text.clone(),
+            id: self.id.clone(),
+            progress_token: self.progress_token.clone(),
+            ..Self::default()
+        }
     }
 
     pub fn get(&self, place: &Option<Span>) -> Option<&str> {
         place.clone().map(|span| &self.text[span])
     }
 
-    /// Replaces the value at `subject`.
-    pub fn set_subject(&mut self, value: &str) {
-        splice(&mut self.text, [(self.subject.clone(), value)]);
-        *self = Self { charge: self.charge.take(), ..Self::new(&self.text) };
+    /// Puts the JSON text `value` at `place`, and moves the places after it along.
+    pub fn replace(&mut self, place: Span, value: &str) {
+        let others =
+            [&mut self.id, &mut self.progress_token, &mut self.subject, &mut self.capabilities, &mut self.client_info];
+        for later in others.into_iter().flatten().filter(|other| other.start >= place.end) {
+            *later = later.start + value.len() - place.len()..later.end + value.len() - place.len();
+        }
+        self.text.replace_range(place, value);
     }
 
     pub fn into_line(self) -> Line {
         Line { text: self.text, charge: self.charge }
     }
 
-    fn split(body: &[u8]) -> Vec<Self> {
-        let body = str::from_utf8(body).unwrap_or_default();
-        match json::is_array(body) {
-            true => json::array(body, usize::MAX).unwrap_or_default().into_iter().map(Self::new).collect(),
-            false => vec![Self::new(body)],
-        }
-    }
-
-    /// Everything but `text` and `charge`.
-    fn spans(text: &str) -> Self {
-        let message = Object::parse(text).unwrap_or_default();
+    /// It reads only `_meta`, and the `params` that the usual call does not have.
+    fn copy(call: &Call, message: &Message) -> Self {
+        let spans = &message.spans;
+        // With room for longer ids and the line break.
+        let mut text = String::with_capacity(spans.whole.len() + 64);
+        text.push_str(str::from_utf8(&call.body()[spans.whole.clone()]).unwrap_or_default());
+        let text = on_one_line(text);
+        let moved =
+            |part: &Span| (!part.is_empty()).then(|| part.start - spans.whole.start..part.end - spans.whole.start);
         // Doorward may have added members to as many as a client may send.
-        let params = message.get("params").and_then(Object::parse_wide).unwrap_or_default();
-        let meta = params.get("_meta").and_then(Object::parse_wide).unwrap_or_default();
-        let place =
-            |holder: &Object<'_>, key| holder.get(key).filter(|value| *value != "null").map(|value| span(text, value));
-        let method = message.string("method").unwrap_or_default();
-        let subject = match &*method {
-            "notifications/cancelled" => Some("requestId"),
-            "logging/setLevel" => Some("level"),
+        let object = |part| moved(part).and_then(|part| Object::parse_wide(&text[part])).unwrap_or_default();
+        let (meta, params) =
+            (object(&spans.meta), if message.has_other_params { object(&spans.params) } else { Object::default() });
+        let place = |holder: &Object<'_>, key| {
+            holder.get(key).filter(|value| *value != "null").map(|value| json::span(&text, value))
+        };
+        let subject = match message.method {
+            Method::Notification if message.method_name() == "notifications/cancelled" => Some("requestId"),
+            Method::SetLogLevel => Some("level"),
             _ => None,
         };
         // The child may read a second spelling, and so act on another subject than the one that was checked.
         let subject = subject.filter(|name| params.keys().filter(|key| resembles(key, name)).count() == 1);
-        Self {
-            text: String::new(),
-            charge: None,
-            id: place(&message, "id"),
-            progress_token: place(&meta, "progressToken"),
+        let places = Self {
+            id: moved(&spans.id),
+            progress_token: moved(&spans.progress_token),
             subject: subject.and_then(|name| place(&params, name)),
             capabilities: place(&meta, META_CAPABILITIES).or_else(|| place(&params, "capabilities")),
             client_info: place(&meta, META_CLIENT).or_else(|| place(&params, "clientInfo")),
             wants_logs: meta.get(META_LOG_LEVEL).is_some() || meta.get(META_CAPABILITIES).is_none(),
             tasks: named_tasks(&params, &meta),
-            ends_task: matches!(&*method, "tasks/result" | "tasks/cancel"),
-            may_hold_roots: message.get("result").is_some()
+            ends_task: message.method == Method::Task
+                && matches!(message.method_name(), "tasks/result" | "tasks/cancel"),
+            may_hold_roots: message.method == Method::Response
                 || params.keys().any(|key| resembles(key, "inputResponses")),
-        }
+            ..Self::default()
+        };
+        drop((meta, params));
+        Self { text, ..places }
     }
 }
 

@@ -2,11 +2,12 @@
 
 use std::ops::Range;
 
+use bytes::Bytes;
 use tokio::io::{AsyncRead, AsyncReadExt};
 
 use crate::backends::BackendError;
 use crate::backends::stdio::ProcessError;
-use crate::base::budget::{Allowance, Charge, Stage};
+use crate::base::budget::{Allowance, Charge, Held, Stage};
 use crate::base::net::NetError;
 
 /// All that an idle child costs in buffers. A longer line is charged as it grows.
@@ -27,6 +28,19 @@ pub struct Line {
 }
 
 impl Line {
+    /// `text` is JSON, which may have line breaks.
+    pub fn new(text: String, charge: Option<Charge>) -> Self {
+        Self { text: on_one_line(text), charge }
+    }
+
+    /// The bytes carry the charge with them.
+    pub fn into_bytes(self) -> Bytes {
+        match self.charge {
+            Some(charge) => Held::of(self.text.into(), charge).into_bytes(),
+            None => self.text.into(),
+        }
+    }
+
     /// For a short text, where something else bounds how many there are.
     pub fn uncharged(text: String) -> Self {
         Self { text, charge: None }
@@ -176,13 +190,7 @@ fn decode(line: Vec<u8>, charge: Option<Charge>) -> Line {
     let text = String::from_utf8(line).unwrap_or_else(|error| String::from_utf8_lossy(error.as_bytes()).into_owned());
     // Capacity that was not filled has cost the system nothing.
     let charge = charge.map(|mut charge| charge.split_off(text.len()));
-    Line { text: on_one_line(text), charge }
-}
-
-/// Where `part` lies in `whole`. It must have been borrowed from `whole`.
-pub fn span(whole: &str, part: &str) -> Span {
-    let start = part.as_ptr().addr() - whole.as_ptr().addr();
-    start..start + part.len()
+    Line::new(text, charge)
 }
 
 /// Replaces values that do not overlap. One that the message lacks is skipped.

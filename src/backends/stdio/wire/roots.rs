@@ -11,7 +11,7 @@ use tokio::sync::Semaphore;
 use tokio::task::spawn_blocking;
 use tokio::time::timeout;
 
-use super::line::span;
+use super::line::Span;
 use crate::base::budget::Allowance;
 use crate::base::telemetry::may_log;
 use crate::protocol::mcp::json::{self, Object};
@@ -28,46 +28,35 @@ static DISK_THREADS: Semaphore = Semaphore::const_new(16);
 /// Whether nothing on this machine has a path.
 type IsAbsent = fn(&Path) -> bool;
 
-/// A client's message without the roots that name something here. `None` if it has no roots at all.
+/// The values to replace in a client's message, in order, so that no root names something here.
 /// If the disk does not answer in time, every root is removed.
-pub async fn without_local(text: &str, allowance: &Allowance) -> Option<String> {
+pub async fn edits(text: &str, allowance: &Allowance) -> Vec<(Span, String)> {
     let text = text.to_owned();
     let (without_any, text) = allowance.compute(text.len(), move || (filter(&text, |_| false), text)).await;
-    let (without_any, size) = (without_any?, text.len());
+    if without_any.is_empty() {
+        return without_any;
+    }
     let checked = timeout(DISK_TIMEOUT, async {
         let permit = DISK_THREADS.acquire().await;
-        let check = move || {
-            let _permit = permit;
-            filter(&text, is_absent).unwrap_or(text)
-        };
-        spawn_blocking(check).await.ok()
+        spawn_blocking(move || permit.ok().map(|_held| filter(&text, is_absent))).await.ok()?
     });
-    let kept = checked.await.ok().flatten().unwrap_or(without_any);
-    if kept.len() != size && may_log() {
+    let edits = checked.await.ok().flatten().unwrap_or(without_any);
+    if !edits.is_empty() && may_log() {
         tracing::info!("a client's roots name folders on this machine or cannot be read, so those are not passed on");
     }
-    Some(kept)
+    edits
 }
 
 /// Roots come as a response, or in the stateless revisions among a call's `inputResponses`.
-/// `None` if nothing has to be removed.
-fn filter(text: &str, is_absent: IsAbsent) -> Option<String> {
-    let message = Object::parse(text)?;
+fn filter(text: &str, is_absent: IsAbsent) -> Vec<(Span, String)> {
+    let message = Object::parse(text).unwrap_or_default();
     let params = message.get("params").and_then(Object::parse_wide).unwrap_or_default();
-    let edit = |value: &str, kept: Option<String>| kept.map(|kept| (span(text, value), kept));
+    let edit = |value: &str, kept: Option<String>| kept.map(|kept| (json::span(text, value), kept));
     let tables = params.keys().filter(|key| resembles(key, "inputResponses")).filter_map(|key| params.table(key));
-    let edits: Vec<_> = match message.get("result") {
+    match message.get("result") {
         Some(result) => edit(result, filter_result(result, is_absent)).into_iter().collect(),
         None => tables.filter_map(|table| edit(table, filter_responses(table, is_absent))).collect(),
-    };
-    if edits.is_empty() {
-        return None;
     }
-    let mut text = text.to_owned();
-    for (span, kept) in edits.into_iter().rev() {
-        text.replace_range(span, &kept);
-    }
-    Some(text)
 }
 
 fn filter_responses(table: &str, is_absent: IsAbsent) -> Option<String> {

@@ -2,9 +2,9 @@
 
 use std::time::Duration;
 
-use super::line::{Span, span};
+use super::line::Span;
 use crate::base::crypto::{Digest, digest};
-use crate::protocol::mcp::json::{self, Object};
+use crate::protocol::mcp::json::{self, Object, span};
 use crate::protocol::mcp::rpc;
 
 const SUBSCRIPTION: &str = "io.modelcontextprotocol/subscriptionId";

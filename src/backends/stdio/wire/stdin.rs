@@ -59,10 +59,14 @@ impl Stdin {
         }
     }
 
-    /// Takes the oldest message that waits.
-    #[cfg(test)]
-    pub fn pop(&self) -> Option<Line> {
-        self.state.lock().waiting.pop_front().map(|(_, line)| line)
+    /// Waits for the next message, with the number of its call, for a transport that has no pipe. It is safe to cancel.
+    pub async fn next(&self) -> (Option<u64>, Line) {
+        loop {
+            if let Some(next) = self.state.lock().waiting.pop_front() {
+                return next;
+            }
+            self.backlog.notified().await;
+        }
     }
 
     /// The child sees the end of its input once `feed` has been dropped too.
