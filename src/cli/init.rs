@@ -9,6 +9,7 @@ use std::path::{Path, PathBuf};
 use url::Host;
 
 use super::init_api::Described;
+use super::mcp_json::{self, Values};
 use super::output::{BOLD, Error, note, say};
 use super::program::{Program, lines};
 use super::{api_key, load, output};
@@ -30,6 +31,7 @@ Examples:
   doorward init --provider workos --domain acme.authkit.app \\
     --public-url https://mcp.example.com --upstream http://127.0.0.1:3000/mcp
   doorward init --openapi http://127.0.0.1:8000/openapi.json
+  doorward init --from .vscode/mcp.json
   doorward init -- npx -y @modelcontextprotocol/server-memory";
 
 #[derive(clap::Args)]
@@ -47,6 +49,9 @@ pub struct Options {
     /// The URL of your MCP server
     #[arg(long, value_name = "URL")]
     upstream: Option<String>,
+    /// In place of --upstream: an mcp.json or claude_desktop_config.json, whose servers go behind one URL
+    #[arg(long, value_name = "FILE", conflicts_with_all = ["upstream", "command"])]
+    from: Option<PathBuf>,
     /// Your REST API's OpenAPI document, in place of an MCP server or beside one
     #[arg(long, value_name = "FILE_OR_URL")]
     openapi: Option<String>,
@@ -109,6 +114,9 @@ pub fn run(options: &Options) -> Result<(), Error> {
     if let Some(file) = file.filter(|file| file.symlink_metadata().is_ok()) {
         return Err(exists(file));
     }
+    let data = std::path::absolute(options.config.with_file_name("data"))?;
+    let imported = options.from.as_deref().map(|from| mcp_json::read(from, &data, Values::Referenced)).transpose();
+    let imported = imported.map_err(|why| Error::wrong(format!("--from {why}")))?.unwrap_or_default();
     let Answers { kind, mut provider, public_url, upstream, api } = Prompter::ask_all(options)?;
     let (preset, url) = (kind.preset(), format!("{public_url}/mcp"));
     let mut steps: Vec<_> = preset.setup.iter().map(|step| step.replace("{url}", &url)).collect();
@@ -128,13 +136,17 @@ pub fn run(options: &Options) -> Result<(), Error> {
     text += &preset.init_provider.replace("{url}", &url);
     text += &format!("\n[endpoints.main]\n{}", preset.init_endpoint);
     text.extend(upstream.map(|url| format!("upstream.url = {}\n", quote(&url))));
-    let data = std::path::absolute(options.config.with_file_name("data"))?;
+
     if !options.command.is_empty() {
         let program = Program::from_words(&options.command, Path::new("."));
         text += &lines("upstream.", &program.keys(&data));
         steps.push(kept_apart(&data));
         steps.extend(program.notes());
     }
+    text += &imported.tables;
+    steps.extend(imported.has_programs.then(|| kept_apart(&data)));
+    steps.extend(imported.steps);
+    imported.warnings.iter().for_each(output::warning);
     let load = |text: &str| load::once(Source::from_text(&options.config, text).draft().without_secrets());
     if let Some(api) = api {
         let trial = load(&format!("{text}\n{}", api.table_of(&options.operations)))?;
@@ -200,7 +212,8 @@ impl Prompter {
         let question = "The gateway's public URL (such as https://mcp.example.com)";
         let public_url = prompter.value("public-url", options.public_url.as_deref(), question, public_url);
         let question = "Your MCP server's URL (such as http://127.0.0.1:3000/mcp)";
-        let has_upstream = options.upstream.is_some() || options.openapi.is_none() && options.command.is_empty();
+        let has_other = options.openapi.is_some() || options.from.is_some() || !options.command.is_empty();
+        let has_upstream = options.upstream.is_some() || !has_other;
         let upstream =
             has_upstream.then(|| prompter.value("upstream", options.upstream.as_deref(), question, upstream));
         let api = options.openapi.as_deref().and_then(|location| prompter.api(location, options));

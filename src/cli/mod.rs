@@ -9,6 +9,7 @@ mod init;
 mod init_api;
 mod load;
 mod lock;
+pub mod mcp_json;
 mod output;
 mod program;
 mod reload;

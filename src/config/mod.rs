@@ -49,10 +49,11 @@ use crate::gateway::{Config, ServerSettings};
 
 pub use api_document::{CompiledApis, DocumentRequest, document_in_file, fetched_document};
 pub use diagnostic::{Diagnostic, Invalid, toml_key};
+pub use exchange::is_variable_name;
 pub use own_tools::is_route_or_tag;
 pub use schema::json_schema;
 pub use source::{Source, Stamps, decode, read_argument};
-pub use template::{preset_value, with_scheme};
+pub use template::{is_guid, preset_value, with_scheme};
 #[cfg(feature = "demo")]
 pub use trial::Trial;
 

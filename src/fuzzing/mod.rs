@@ -10,6 +10,7 @@ use bytes::Bytes;
 use http::{HeaderMap, HeaderName, HeaderValue};
 use serde_json::Value;
 
+use crate::cli::mcp_json;
 use crate::config;
 use crate::gateway::server::forwarded;
 use crate::protocol::mcp::sse::{Event, Framer, Piece};
@@ -96,5 +97,21 @@ pub fn config(input: &[u8]) {
     }
     if let Err(invalid) = config::load(&config::Source::from_text("config.toml".as_ref(), &text)) {
         assert!(!invalid.errors.is_empty());
+    }
+}
+
+/// An `mcp.json` is refused, or becomes TOML whose `env` and `headers` hold only variables, short words and paths.
+pub fn mcp_json(input: &[u8]) {
+    let Ok(text) = config::decode(input) else { return };
+    let (workspace, data) = ("/workspace".as_ref(), "/data".as_ref());
+    let Ok(imported) = mcp_json::convert(&text, workspace, data, mcp_json::Values::Referenced) else { return };
+    let config: Value = toml::from_str(&imported.tables).expect("the tables are TOML");
+    for server in config["endpoints"]["main"]["upstreams"].as_object().expect("a server").values() {
+        assert!(server["url"].is_string() != server["command"].is_array());
+        let values = ["env", "headers"].into_iter().filter_map(|table| server[table].as_object()).flatten();
+        for (_, value) in values {
+            let is_plain = |text: &str| text.len() <= "development".len() || text.starts_with('/');
+            assert!(value["env"].is_string() || value.as_str().is_some_and(is_plain), "{value}");
+        }
     }
 }

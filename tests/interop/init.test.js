@@ -111,3 +111,21 @@ test("server-filesystem: each user has a folder, and nothing in it decides what 
   await restart();
   assert.equal(textOf(await (await as("ada")).call("read_text_file", { path: "diary.txt" })), "Ada's words");
 });
+
+test("--from: the servers of an mcp.json stand behind one URL, and their users are apart", async (t) => {
+  const entry = ([command, ...args]) => ({ command, args });
+  const mcpServers = { memory: entry(npx("memory")), files: entry(npx("filesystem", ".")) };
+  const { as } = await serveWritten(t, ["--from", "mcp.json"], async (cwd) => {
+    await writeFile(join(cwd, "mcp.json"), JSON.stringify({ mcpServers }));
+    for (const name of Object.keys(mcpServers)) await install(join(cwd, "data", name));
+  });
+  const [ada, bob] = [await as("ada"), await as("bob", { sdk: SDK2 })];
+  await ada.call("create_entities", { entities: [{ name: "engine", entityType: "plan", observations: [] }] });
+  await ada.call("write_file", { path: "diary.txt", content: "Ada's words" });
+  const sees = async ({ call }) => [
+    /engine/.test(textOf(await call("read_graph"))),
+    /diary/.test(textOf(await call("list_directory", { path: "." }))),
+  ];
+  assert.deepEqual(await sees(ada), [true, true]);
+  assert.deepEqual(await sees(bob), [false, false]);
+});

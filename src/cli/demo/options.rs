@@ -7,7 +7,8 @@ use clap::ArgGroup;
 use serde_json::{Value, json};
 
 use crate::base::net::HttpUrl;
-use crate::cli::output::Error;
+use crate::cli::mcp_json::{self, Values};
+use crate::cli::output::{self, Error};
 use crate::cli::program::{Keys, Program, lines};
 use crate::config::{Diagnostic, with_scheme};
 use crate::protocol::mcp::json::quote;
@@ -18,12 +19,13 @@ Examples:
   doorward demo --upstream http://127.0.0.1:3000/mcp            your MCP server
   doorward demo --openapi http://127.0.0.1:8000/openapi.json    your REST API
   doorward demo -- npx -y @modelcontextprotocol/server-memory   a server that speaks stdio
+  doorward demo --from .vscode/mcp.json                         all the servers of your editor or Claude Desktop
   doorward demo -c config.toml                                  your config, without its provider
 
 Anyone on this machine can sign in while it runs. It calls none of your tools.";
 
 #[derive(clap::Args)]
-#[command(group(ArgGroup::new("backend").args(["upstream", "openapi", "config", "command"])))]
+#[command(group(ArgGroup::new("backend").args(["upstream", "openapi", "config", "from", "command"])))]
 #[command(group(ArgGroup::new("http").args(["upstream", "openapi"])))]
 pub struct Options {
     /// The gateway's port on 127.0.0.1; 0 picks a free one
@@ -44,6 +46,9 @@ pub struct Options {
     /// Sent to the server or API with every request
     #[arg(long, value_name = "NAME: VALUE", requires = "http")]
     header: Vec<String>,
+    /// An mcp.json or claude_desktop_config.json, whose servers go behind one URL
+    #[arg(long, value_name = "FILE")]
+    pub(super) from: Option<PathBuf>,
     /// Your config, whose providers the demo's replaces
     #[arg(short, long, value_name = "FILE")]
     pub(super) config: Option<PathBuf>,
@@ -60,11 +65,18 @@ pub struct Options {
 
 impl Options {
     pub(super) fn has_backend(&self) -> bool {
-        self.upstream.is_some() || self.openapi.is_some() || self.config.is_some() || !self.command.is_empty()
+        let has_file = self.config.is_some() || self.from.is_some();
+        has_file || self.upstream.is_some() || self.openapi.is_some() || !self.command.is_empty()
     }
 
     /// The keys of an endpoint, as TOML. The config lies elsewhere, so its paths are whole.
     pub(super) fn endpoint(&self, data: &Path) -> Result<String, Error> {
+        if let Some(from) = &self.from {
+            let imported =
+                mcp_json::read(from, data, Values::Copied).map_err(|why| Error::wrong(format!("--from {why}")))?;
+            imported.warnings.iter().for_each(output::warning);
+            return Ok(imported.tables);
+        }
         let (table, keys) = match (&self.upstream, &self.openapi) {
             (Some(upstream), _) => ("upstream", vec![("url".to_owned(), url("--upstream", upstream)?)]),
             (_, Some(document)) => ("apis.api", self.api(document)?),
@@ -107,6 +119,7 @@ pub(super) fn of_flag(error: &Diagnostic) -> String {
         ["upstream", "command"] => "COMMAND".to_owned(),
         ["upstream", "env", name] => format!("--env {name}"),
         ["upstream", "headers", name] | ["apis", _, "headers", name] => format!("--header {name}"),
+        ["upstreams", ..] => format!("--from {}", key[1..].join(".")),
         ["apis", _, name] => format!("--{}", name.replace('_', "-")),
         _ => return error.to_string(),
     };

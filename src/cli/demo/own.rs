@@ -40,7 +40,12 @@ pub async fn run(demo: Demo, options: &Options) -> Result<(), Error> {
                 options.endpoint(&std::path::absolute(demo.path("data"))?)?,
             );
             let config = |listen: SocketAddr| head.replace("$LISTEN", &listen.to_string()) + &endpoint;
-            demo.start(|listen| demo.save_config(&config(listen))).await.map_err(|error| match error {
+            // Of several programs, one that is missing leaves the others to try.
+            let save = |listen| {
+                demo.save_config(&config(listen))
+                    .map(|source| if options.from.is_some() { source.draft() } else { source })
+            };
+            demo.start(save).await.map_err(|error| match error {
                 Error::Config(errors) => Error::Wrong(errors.iter().map(of_flag).collect()),
                 other => other,
             })?

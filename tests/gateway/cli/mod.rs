@@ -12,6 +12,7 @@ mod doctor;
 mod init;
 mod init_api;
 mod login;
+mod mcp_json;
 mod released;
 pub mod run;
 mod schema;
