@@ -128,7 +128,7 @@ pub fn run(options: &Options) -> Result<(), Error> {
 
     let mut text = format!("[server]\npublic_url = {}\n", quote(&public_url));
     text += &listen_line(&public_url, upstream.as_deref())?;
-    text += "proxy = \"https\"\n";
+    text += "proxy = \"https\"\nstrict = true\n";
     let secret = options.config.with_added_extension("secret");
     let secret_name = file.and(secret.file_name()).map(|name| quote(&name.to_string_lossy()));
     text.extend(secret_name.map(|name| format!("secret = {{ file = {name} }}\n")));

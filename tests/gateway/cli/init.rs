@@ -31,7 +31,7 @@ fn it_writes_the_smallest_config_and_forgives_what_was_pasted() {
                  --upstream localhost:3000/mcp";
     let ran = init(&folder, flags);
     assert_eq!((ran.status, ran.stderr.as_str()), (0, ""));
-    let expected = "[server]\npublic_url = \"https://mcp.example.com\"\nproxy = \"https\"\n\
+    let expected = "[server]\npublic_url = \"https://mcp.example.com\"\nproxy = \"https\"\nstrict = true\n\
                     secret = { file = \"config.toml.secret\" }\n\n\
                     [providers.workos]\nkind = \"workos\"\ndomain = \"acme.authkit.app\"\n\n\
                     [endpoints.main]\nupstream.url = \"http://localhost:3000/mcp\"\n";
