@@ -5,7 +5,7 @@ use std::sync::Arc;
 use http::{HeaderName, HeaderValue};
 use serde_json::Value;
 
-use super::{Claims, Provider, Revoked, TokenError, claims, weight};
+use super::{Claims, Provider, Revoked, TokenError, UnmetClaim, claims, weight};
 use crate::base::crypto::Digest;
 
 /// Only a `Verifier` makes one that is signed in.
@@ -61,7 +61,7 @@ impl Identity {
     }
 
     /// Fails with expected against found.
-    pub fn meets(&self, required: &Claims) -> Result<(), String> {
+    pub fn meets(&self, required: &Claims) -> Result<(), UnmetClaim> {
         claims::check(required, |name| self.claim(name))
     }
 

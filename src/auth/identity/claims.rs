@@ -15,21 +15,24 @@ pub fn find<'a>(claims: &'a Map<String, Value>, name: &str) -> Option<&'a Value>
     claims.get(name).or_else(|| name.match_indices('.').find_map(nested))
 }
 
+/// A claim that a rule does not find as it must be. `Display` gives expected against found.
+#[derive(Clone, Debug, PartialEq, thiserror::Error)]
+#[error("{text}{}", if *needs_list_claims { " (`list_claims` would find it there)" } else { "" })]
+pub struct UnmetClaim {
+    text: String,
+    /// Whether the value is there, in a claim that is not read as a list.
+    pub needs_list_claims: bool,
+}
+
 /// Fails with the first claim that does not equal or contain one of its values.
-pub fn check<'a>(required: &Claims, claim: impl Fn(&str) -> Option<&'a Value>) -> Result<(), String> {
+pub fn check<'a>(required: &Claims, claim: impl Fn(&str) -> Option<&'a Value>) -> Result<(), UnmetClaim> {
     for (name, values) in &required.0 {
         let found = claim(name);
         if !found.into_iter().flat_map(items).any(|item| values.iter().any(|value| same(item, value))) {
-            let hint = if found.is_some_and(|found| hides(found, values)) {
-                " (`list_claims` would find it there)"
-            } else {
-                ""
-            };
+            let needs_list_claims = found.is_some_and(|found| hides(found, values));
             let found = found.map_or_else(|| "none".to_owned(), |found| clip(&text(found)).to_string());
-            return Err(format!(
-                "expected claim {name} to be one of {}, found {found}{hint}",
-                Value::from(values.clone())
-            ));
+            let text = format!("expected claim {name} to be one of {}, found {found}", Value::from(values.clone()));
+            return Err(UnmetClaim { text, needs_list_claims });
         }
     }
     Ok(())

@@ -1,5 +1,6 @@
 //! Why a token is not accepted. `Display` is for the operator: expected against found.
 
+use super::UnmetClaim;
 use crate::base::clock;
 use crate::base::problem::Problem;
 use crate::base::telemetry::clip;
@@ -59,7 +60,7 @@ pub enum TokenError {
     },
     NotAccessToken(Problem),
     SenderConstrained,
-    Claims(String),
+    Claims(UnmetClaim),
     Revoked(&'static str),
     Inactive,
     UnknownApiKey,

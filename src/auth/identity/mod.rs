@@ -31,7 +31,7 @@ pub use verifier::Occasion;
 pub use verifier::{Presented, has_two_tokens};
 pub use verifier::{Rejection, Verifier};
 
-pub use claims::{Claims, left_out as claims_left_out};
+pub use claims::{Claims, UnmetClaim, left_out as claims_left_out};
 pub use oauth_client::{AuthMethod, OAuthClient};
 pub use presets::Kind;
 pub use provider::{

@@ -3,6 +3,7 @@
 use http::HeaderName;
 
 use super::Rule;
+use crate::auth::identity::UnmetClaim;
 use crate::protocol::mcp::arguments::Unclear;
 
 #[derive(Clone, Debug, PartialEq, thiserror::Error)]
@@ -23,7 +24,7 @@ pub enum Cause {
     #[error("a scope is missing: needed {needs:?}, found {}", crate::base::telemetry::clip(&holds.join(" ")))]
     Scope { needs: Vec<String>, holds: Vec<String>, askable: bool },
     #[error("{0}")]
-    Claims(String),
+    Claims(UnmetClaim),
     /// `name` is the rule's. No value is in it.
     #[error("the argument `{name}` {why}")]
     Argument { name: String, why: Unfit },

@@ -290,7 +290,7 @@ fn remedy(cause: &Cause, kind: Kind) -> String {
             format!("sign in asking for that scope; if it is never granted, {}", kind.preset().scopes_fix)
         }
         Cause::Scope { .. } => "this provider grants no such scope; use a `claims` rule".to_owned(),
-        Cause::Claims(why) if why.contains("`list_claims`") => "set the provider's `list_claims` for it".to_owned(),
+        Cause::Claims(unmet) if unmet.needs_list_claims => "set the provider's `list_claims` for it".to_owned(),
         Cause::Claims(_) if kind == Kind::Workos => {
             "give the user that value, and add the claim to the JWT template".to_owned()
         }
