@@ -41,7 +41,7 @@ impl Doctor<'_, '_> {
         old.map(|old| Finding {
             found: format!("{old} is the old HTTP+SSE transport"),
             fix: format!(
-                "set upstream.transport = \"sse\" with that as upstream.url, or run it over stdio with upstream.command"
+                "set upstream.transport = \"sse\" and upstream.url = \"{old}\", or run it over stdio with upstream.command"
             ),
         })
     }

@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use arc_swap::ArcSwapOption;
 use tokio::sync::SetOnce;
-use tokio::time::Instant;
+use tokio::time::{Instant, timeout_at};
 
 use super::opening::{Eras, ServerHello};
 use super::settings::{Settings, Source};
@@ -181,8 +181,8 @@ impl Child {
     /// something do so at once, and it is then known whom they mean.
     pub async fn wait_for_turn(&self, client: Client) {
         loop {
-            let Err(turn_ends) = self.router.lock().take_turn(client) else { return };
-            turn_ends.await;
+            let Err((until, mut turn)) = self.router.lock().take_turn(client) else { return };
+            let _ = timeout_at(until, turn.changed()).await;
         }
     }
 

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use tokio::sync::watch;
-use tokio::time::{Instant, timeout_at};
+use tokio::time::Instant;
 
 use super::calls::{Calls, Listen, PendingCall, number};
 use super::client::{Capabilities, Client};
@@ -27,14 +27,19 @@ const TURN: Duration = Duration::from_millis(100);
 /// How long a call still gets for its own response, after one that named no request.
 const ORPHAN_GRACE: Duration = Duration::from_millis(500);
 
+/// The session that has the child to itself, and until when.
+type Turn = Option<(Client, Instant)>;
+
 /// Whom a child serves.
-#[derive(Clone, Copy, PartialEq)]
+#[derive(Clone, Copy, Default, PartialEq)]
 pub enum Tenancy {
     SingleUser,
     /// Its clients are strangers to each other.
+    #[default]
     Shared,
 }
 
+#[derive(Default)]
 pub struct Router {
     tenancy: Tenancy,
     declared: Capabilities,
@@ -45,8 +50,7 @@ pub struct Router {
     tasks: Tasks,
     /// Who sent the last call.
     latest: Option<Client>,
-    /// The session that has the child to itself, and until when.
-    turn: watch::Sender<Option<(Client, Instant)>>,
+    turn: watch::Sender<Turn>,
     /// Who sent the last call, even if anonymous.
     last_caller: Option<Account>,
     /// Whether a call has been cancelled, whose code may still be running.
@@ -59,23 +63,7 @@ pub struct Router {
 /// What clients do.
 impl Router {
     pub fn new(tenancy: Tenancy, declared: Capabilities, stdin: Arc<Stdin>, sessions: Arc<Locked<Sessions>>) -> Self {
-        let (calls, server_requests, tasks, turn) = Default::default();
-        let (latest, last_caller, has_cancelled, orphaned, closed) = Default::default();
-        Self {
-            tenancy,
-            declared,
-            stdin,
-            sessions,
-            calls,
-            server_requests,
-            tasks,
-            latest,
-            turn,
-            last_caller,
-            has_cancelled,
-            orphaned,
-            closed,
-        }
+        Self { tenancy, declared, stdin, sessions, ..Self::default() }
     }
 
     /// Sends a request under a new id, which it returns.
@@ -94,15 +82,16 @@ impl Router {
         Ok(number)
     }
 
-    /// Gives `client` the child to itself for a moment. Fails with a wait for the end of another session's turn.
-    pub fn take_turn(&mut self, client: Client) -> Result<(), impl Future<Output = ()> + use<>> {
-        let taken = self.turn.borrow().filter(|(holder, until)| *holder != client && Instant::now() < *until);
-        let Some((_, until)) = taken else {
-            self.turn.send_replace(Some((client, Instant::now() + TURN)));
-            return Ok(());
-        };
-        let mut turn = self.turn.subscribe();
-        Err(async move { drop(timeout_at(until, turn.changed()).await) })
+    /// Gives `client` the child to itself for a moment. During another session's turn it fails with
+    /// the latest end of that turn, and a receiver that is told of an earlier one.
+    pub fn take_turn(&mut self, client: Client) -> Result<(), (Instant, watch::Receiver<Turn>)> {
+        if let Some((_, until)) =
+            self.turn.borrow().filter(|(holder, until)| *holder != client && Instant::now() < *until)
+        {
+            return Err((until, self.turn.subscribe()));
+        }
+        self.turn.send_replace(Some((client, Instant::now() + TURN)));
+        Ok(())
     }
 
     /// Notes that `client` is about, for what the child says outside any call.
