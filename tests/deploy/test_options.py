@@ -19,6 +19,7 @@ SIDECAR = """
     extraVolumes: [{name: data, persistentVolumeClaim: {claimName: data}}]
     config: {endpoints: {main: {upstream: {url: "http://127.0.0.1:3000/mcp"}}}}
 """
+SSE = "config: {endpoints: {main: {upstream: {transport: sse}}}}"
 
 
 def names(items: list[Json]) -> list[str]:
@@ -157,7 +158,7 @@ def test_the_memory_limit_must_hold_the_budget(limit: object, server: Json, verd
         assert ["may need" in warning for warning in Release(given).warnings] == [True] * (verdict == "warned")
 
 
-@pytest.mark.parametrize(("state", "word"), [(PROGRAM, "stdio"), (SIDECAR, "sidecar")])
+@pytest.mark.parametrize(("state", "word"), [(PROGRAM, "stdio"), (SIDECAR, "sidecar"), (SSE, "HTTP+SSE")])
 def test_state_in_the_pod_is_a_warning_only_with_several_replicas(state: str, word: str) -> None:
     for replicas in "{}", "{replicaCount: 1, autoscaling: {enabled: true}}":
         [warning] = Release(values(state, replicas)).warnings
