@@ -153,7 +153,7 @@ pub fn run(options: &Options) -> Result<(), Error> {
         // Why an operation cannot be served. The config that is written names none of those.
         let left_out = trial.warnings.iter().filter(|found| found.key().last().is_some_and(|key| key == "operations"));
         left_out.for_each(output::warning);
-        text += &format!("\n{}", api.table_like(&trial.config).map_err(Error::wrong)?);
+        text += &format!("{}\n{}", api.instructions(), api.table_like(&trial.config).map_err(Error::wrong)?);
     }
 
     let numbered =

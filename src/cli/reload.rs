@@ -120,10 +120,11 @@ impl Reloader {
         Some(loaded)
     }
 
-    fn apply(&mut self, loaded: Loaded, gateway: &Gateway) {
+    fn apply(&mut self, mut loaded: Loaded, gateway: &Gateway) {
         (self.in_use, self.failure) = (loaded.files.clone(), None);
         loaded.warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
         self.warn_of_fixed_settings(&loaded.config.server);
+        loaded.config.keep_last_builds(&gateway.site().config);
         gateway.reload(loaded.config);
         self.loader.commit(loaded.apis);
         report_in_use(&loaded.hash);

@@ -1,19 +1,18 @@
 //! `apis.NAME`: the tools of an OpenAPI document.
 
-use crate::auth::policy::Rule;
 use std::collections::{BTreeMap, BTreeSet};
-
 use std::sync::Arc;
 
 use http::header::COOKIE;
 use http::{HeaderMap, HeaderName};
 
 use super::api_document::{Built, CompiledApi, DocumentRequest, read_beside, refuse_reference};
+use super::handlers::KnownPaths;
 use super::source::decode;
 use super::{Cursor, format, renames};
-use crate::auth::policy::{Patterns, is_scope};
+use crate::auth::policy::{Patterns, Rule, is_scope};
 use crate::backends::CredentialSettings;
-use crate::backends::local::{Api, Handler, LocalTool, ToolKind};
+use crate::backends::local::{Api, Handler, LocalTool, ReplyOptions, ToolKind};
 use crate::backends::rest::openapi::{self, Compiled, Document, Settings};
 use crate::base::crypto::digest;
 use crate::base::net::HttpUrl;
@@ -22,6 +21,7 @@ use crate::gateway::ServerSettings;
 use crate::protocol::reserved::is_reserved;
 
 const MAX_PREFIX: usize = 32;
+const MAX_NAME: usize = 64;
 /// Models choose badly among more, and some clients refuse a list of over 128.
 const LONG_LIST: usize = 50;
 /// About 50,000 tokens.
@@ -36,6 +36,10 @@ pub(super) struct Apis {
     pub are_fetched: bool,
     /// By the API's name, what it requires on top of every rule.
     pub rules: BTreeMap<String, Arc<Rule>>,
+    /// Whether the endpoint has an MCP server too, whose tools are not known here.
+    pub have_upstream: bool,
+    /// Where all their operations are, chosen or not.
+    pub paths: KnownPaths,
     /// The names that two APIs have.
     contested: BTreeSet<String>,
 }
@@ -56,6 +60,7 @@ struct Table<'a> {
     headers: HeaderMap,
     /// The headers that the config names.
     configured: Vec<HeaderName>,
+    reply: ReplyOptions,
     /// The names and patterns under the endpoint's `tools`.
     rules: &'a Patterns<String>,
     /// This API in the config that is being served.
@@ -95,12 +100,13 @@ impl Apis {
             key.findings().apis.insert(table.key.to_string(), next);
             let base = built.map(|built| {
                 apis.add(name, &table, &built.compiled);
+                apis.paths.add(&built.base, built.compiled.paths.clone());
                 built.base.clone()
             });
             apis.all.push(Api { name: name.clone(), document, base });
         }
         let (count, size) =
-            (apis.tools.len(), apis.tools.values().map(|it| it.tool.listing.to_string().len()).sum::<usize>());
+            (apis.tools.len(), apis.tools.values().map(|api| api.tool.listing.to_string().len()).sum::<usize>());
         if count > LONG_LIST || size > LARGE_LIST {
             let list = format!("{count} tools in {} KiB", size / 1024);
             key.warn(format!("a list of {list} is too long for a model"), "choose fewer operations, or offer toolsets");
@@ -115,8 +121,18 @@ impl Apis {
 
     fn add(&mut self, api: &str, table: &Table<'_>, compiled: &Compiled) {
         compiled.warnings.iter().for_each(|warning| table.key.at("operations").warn(warning, ""));
-        for openapi::Tool { name, listing, input, operation_id, unprefixed_name, tags, route, scopes } in
-            compiled.tools.iter().cloned()
+        for openapi::Tool {
+            name,
+            listing,
+            input,
+            operation_id,
+            unprefixed_name,
+            renamed_from,
+            tags,
+            route,
+            scopes,
+            ..
+        } in compiled.tools.iter().cloned()
         {
             let (headers, timeout, api) = (table.headers.clone(), table.file.timeout.0, Some(api.to_owned()));
             let kind = ToolKind::Handler(Box::new(Handler {
@@ -126,7 +142,10 @@ impl Apis {
                 api,
                 operation_id,
                 unprefixed_name,
+                renamed_from,
                 tags,
+                validates: table.file.validate != Some(false),
+                reply: table.reply.clone(),
             }));
             let tool = LocalTool { listing, input, output: None, kind };
             if self.tools.remove(&name).is_some() || self.contested.contains(&name) {
@@ -152,6 +171,11 @@ impl<'a> Table<'a> {
         if file.prefix.len() > MAX_PREFIX || !file.prefix.chars().all(is_plain) {
             key.at("prefix").error(format!("may hold up to {MAX_PREFIX} letters, digits, `_` and `-`"));
         }
+        for (own, _) in
+            file.rename.iter().filter(|(_, name)| !(1..=MAX_NAME).contains(&name.len()) || !name.chars().all(is_plain))
+        {
+            key.at("rename").at(own).error(format!("expected a name of up to {MAX_NAME} letters, digits, `_` and `-`"));
+        }
         if file.operations.is_empty() {
             key.at("operations").error(r#"is empty; list operation ids, or write "GET *" for all that read"#);
         }
@@ -161,9 +185,11 @@ impl<'a> Table<'a> {
             key.at("base_url").error("must hold no placeholder");
         }
         let headers = credentials.headers(&file.headers, &key.at("headers"));
-        let configured = configured.iter().chain(headers.keys()).cloned().collect();
+        let configured: Vec<_> = configured.iter().chain(headers.keys()).cloned().collect();
+        let mut reply = ReplyOptions::default();
+        reply.check(file.reply_headers.clone(), file.max_result_size, &configured, &key);
         let in_use = key.source().documents.in_use.get(&key.to_string()).cloned().unwrap_or_default();
-        (!key.has_error()).then_some(Self { file, key, url, base_url, headers, configured, rules, in_use })
+        (!key.has_error()).then_some(Self { file, key, url, base_url, headers, configured, reply, rules, in_use })
     }
 
     fn of_file(&self) -> Result<Arc<Built>, String> {
@@ -259,6 +285,7 @@ impl<'a> Table<'a> {
             base: &base,
             base_is_written: self.base_url.is_some(),
             prefix: &self.file.prefix,
+            rename: &self.file.rename,
             declared_schemes: self.file.declared_schemes.0,
             sends_cookies: self.headers.contains_key(COOKIE),
             is_reserved: &|name, of_document| is_reserved(name, self.configured.iter().chain(of_document)),
@@ -278,8 +305,8 @@ impl<'a> Table<'a> {
 }
 
 fn unmatched(entry: &str, document: &Document) -> String {
-    let all = openapi::operations(document, "").map(|it| it.all).unwrap_or_default();
-    let known: Vec<_> = all.iter().flat_map(|it| [it.name.clone(), it.route()]).collect();
+    let all = openapi::operations(document, "").map(|found| found.all).unwrap_or_default();
+    let known: Vec<_> = all.iter().flat_map(|operation| [operation.name.clone(), operation.route()]).collect();
     let fix = match nearest(entry, known.iter().map(String::as_str)) {
         Some(near) => format!("did you mean {near:?}?"),
         None => r#"write an operation id, "prefix*", "GET /items/{id}", "GET *", "tag:orders" or "*""#.to_owned(),

@@ -119,7 +119,12 @@ fn check(
             rules.add_backend_rule(&api.scopes, &api.claims, &key.at("apis").at(name)).map(|rule| (name.clone(), rule)),
         );
     }
-    let tools = tools::check_all(file.tools, &mut apis, &mut rules, &credentials, &key.at("tools"));
+    apis.have_upstream = !upstreams.is_empty();
+    for remote in upstreams.iter().filter_map(Upstream::remote) {
+        apis.paths.add_one(&remote.url, None, remote.url.url().path());
+    }
+    let tools =
+        tools::check_all(file.tools, &mut apis, &mut rules, &credentials, &forwarding.headers, &key.at("tools"));
     let pinning = file.lock.as_ref().filter(|_| !key.source().is_relocking);
     let api_drift =
         pinning.map(|path| lock::apply(path, &tools, &apis, &mut rules, &key.at("lock"))).unwrap_or_default();

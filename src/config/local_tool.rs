@@ -6,7 +6,7 @@ use serde_json::{Map, Value, json};
 use super::Cursor;
 use super::format::{self, Builtin};
 use crate::backends::CredentialSettings;
-use crate::backends::local::{Handler, LocalTool, ToolKind};
+use crate::backends::local::{Handler, LocalTool, ReplyOptions, ToolKind};
 use crate::backends::rest::validation::Schema;
 use crate::backends::rest::{Route, UrlTemplate};
 use crate::base::secret;
@@ -15,11 +15,11 @@ impl LocalTool {
     /// `None` if `file` has neither a handler nor a builtin.
     pub(super) fn check(
         name: &str,
-        file: format::Tool,
+        file: &format::Tool,
         credentials: &CredentialSettings,
         key: &Cursor,
     ) -> Option<Self> {
-        refuse_idle_keys(&file, key);
+        refuse_idle_keys(file, key);
         let url = match (&file.handler, &file.builtin) {
             (None, None) => return None,
             (Some(_), Some(_)) => return key.fail("set either handler or builtin"),
@@ -37,7 +37,7 @@ impl LocalTool {
         let kind = match (url, &file.builtin) {
             (Some(url), _) => {
                 let declared = input.as_ref().map(|_| property_names(&listing["inputSchema"]));
-                ToolKind::Handler(Box::new(handler(name, &file, url, declared, credentials, key)?))
+                ToolKind::Handler(Box::new(handler(name, file, url, declared, credentials, key)?))
             }
             (None, Some(Builtin::Profile)) => ToolKind::Profile,
             (None, _) => ToolKind::Whoami,
@@ -55,12 +55,8 @@ fn refuse_idle_keys(file: &format::Tool, key: &Cursor) {
     if file.handler.is_some() {
         return;
     }
-    let keys = [
-        ("headers", file.headers.is_some()),
-        ("timeout", file.timeout.is_some()),
-        ("method", file.method.is_some()),
-        ("allow_slashes", file.allow_slashes.is_some()),
-    ];
+    let keys =
+        [("headers", file.headers.is_some()), ("timeout", file.timeout.is_some()), ("method", file.method.is_some())];
     refuse("a handler", &keys);
     let schemas = [("input_schema", file.input_schema.is_some()), ("output_schema", file.output_schema.is_some())];
     match file.builtin {
@@ -87,8 +83,7 @@ fn handler(
     for name in url.placeholders().filter(|name| !declared.iter().any(|it| it == name)) {
         key.at("handler").error(format!("input_schema has no property for {{{name}}}; add one"));
     }
-    let route =
-        Route { allow_slashes: file.allow_slashes == Some(true), ..Route::plain(method?, server, url, declared) };
+    let route = Route::plain(method?, server, url, declared);
     Some(Handler {
         route,
         headers: headers.unwrap_or_default(),
@@ -96,7 +91,10 @@ fn handler(
         api: None,
         operation_id: None,
         unprefixed_name: name.to_owned(),
+        renamed_from: None,
         tags: Vec::new(),
+        validates: true,
+        reply: ReplyOptions::default(),
     })
 }
 

@@ -16,6 +16,7 @@ mod exchange;
 mod format;
 mod forms;
 mod forwarding;
+mod handlers;
 mod layers;
 mod local_tool;
 pub mod lock;
@@ -95,10 +96,10 @@ pub fn load(source: &Source) -> Result<Loaded, Invalid> {
     }
 }
 
-fn check(file: format::File, root: &Cursor) -> Option<Config> {
+fn check(mut file: format::File, root: &Cursor) -> Option<Config> {
     let server = ServerSettings::check(file.server, root);
     let providers = provider::check_all(file.providers, &root.at("providers"));
-    let assets = assets::check_all(&file.endpoints, root);
+    let assets = assets::check_all(&mut file.endpoints, &server, root);
     let endpoints = endpoint::check_all(file.endpoints, &server, &providers, &root.at("endpoints"));
     warnings::check_all(&endpoints, root);
     let revoked = Arc::new(revoked(file.revoked, &root.at("revoked")));

@@ -70,10 +70,12 @@ impl Binder {
     pub fn add(&self, name: &str, local: &LocalTool, scopes: Vec<Vec<String>>, rules: &mut Rules) -> Requirement {
         let (schema, handler) = (&local.listing["inputSchema"], local.handler());
         let api = handler.and_then(|handler| handler.api.as_ref());
+        let mut inputs = Inputs::of(&schema.to_string());
+        inputs.aliases = handler.map(|handler| handler.route.aliases.clone()).unwrap_or_default();
         let mut own = OwnTool {
             backend: api.map_or(handler.map_or("builtin", |_| "handler"), String::as_str).to_owned(),
             backend_rule: api.and_then(|api| self.backend_rules.get(api)).cloned(),
-            tool: Arc::new(ListedTool::own(Inputs::of(&schema.to_string()), scopes)),
+            tool: Arc::new(ListedTool::own(inputs, scopes)),
             takes_any_argument: api.is_none() && schema["additionalProperties"] != false,
             ..OwnTool::default()
         };
@@ -81,6 +83,15 @@ impl Binder {
             self.bind(name, &mut own, (&handler.describe(), &handler.tags), rules);
             let other_names = handler.operation_id.iter().chain([&handler.unprefixed_name]);
             own.missed_by = other_names.into_iter().find(|other| self.unmatched.contains(*other)).cloned();
+            let mut earlier_names =
+                handler.renamed_from.iter().flat_map(|prefixed| [prefixed, &handler.unprefixed_name]);
+            if let Some(rule) = earlier_names.find_map(|earlier| rules.escaped_rule(earlier, name)) {
+                let why = format!("`rename` takes it out from under {}", rule.name);
+                self.key
+                    .at(name)
+                    .warn(format!("the tool {name} is closed, since {why}"), "give it a rule under that name");
+                own.closed = Some(why);
+            }
         }
         let requirement = Requirement::of(rules, rules.of_tool(name, Some(&own)));
         rules.add_own_tool(name, own);

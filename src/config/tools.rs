@@ -1,16 +1,17 @@
 //! `tools`: rules, the tools that Doorward serves itself, and what it adds to an upstream's.
 
-use super::own_tools::{self, Binder};
-use crate::auth::policy::{Requirement, Rule};
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
+use http::HeaderName;
 use serde_json::{Map, Value, json};
 
 use super::apis::{ApiTool, Apis};
+use super::credentials::configured;
+use super::own_tools::{self, Binder};
 use super::rules::check_pattern;
-use super::{Cursor, format};
-use crate::auth::policy::{ArgumentParts, Rules, Scheme};
+use super::{Cursor, format, handlers};
+use crate::auth::policy::{ArgumentParts, Requirement, Rule, Rules, Scheme};
 use crate::backends::local::{LocalTool, ToolKind};
 use crate::backends::{CredentialSettings, Tool};
 use crate::base::spelling::suggestion;
@@ -22,6 +23,7 @@ pub(super) fn check_all(
     apis: &mut Apis,
     rules: &mut Rules,
     credentials: &CredentialSettings,
+    forwarded: &[HeaderName],
     key: &Cursor,
 ) -> BTreeMap<String, Tool> {
     let (mut tools, mut locals) = (BTreeMap::new(), BTreeMap::new());
@@ -37,8 +39,33 @@ pub(super) fn check_all(
         for widget in mcp::widget_uris(&Value::Object(meta.clone())).flat_map(uri::widget_keys) {
             rules.widget_tools.entry(widget).or_default().push(name.clone());
         }
-        adjust_operation(&name, &mut tool, apis, &key);
-        let local = LocalTool::check(&name, tool, credentials, &key);
+        let mut local = LocalTool::check(&name, &tool, credentials, &key);
+        let is_own = tool.handler.is_some() || tool.builtin.is_some();
+        if is_own && apis.tools.remove(&name).is_some() {
+            key.error_unless(
+                apis.are_fetched,
+                "hides an API's tool of this name",
+                "rename this one, or give the API a prefix",
+            );
+        }
+        let may_come = apis.are_incomplete();
+        match local.as_mut().or(apis.tools.get_mut(&name).map(|api| &mut api.tool)).map(|local| &mut local.kind) {
+            Some(ToolKind::Handler(handler)) => {
+                handler.adjust(&tool, &configured(credentials), &key);
+                handler.reply.has_widget = mcp::widget_uris(&Value::Object(meta.clone())).next().is_some();
+            }
+            // Its handler is wrong, or it may be in a document that has not come yet.
+            _ if tool.handler.is_some() || !is_own && may_come => {}
+            _ => tool.handler_keys().for_each(|name| {
+                let what = "is only for a tool with a handler, or an API's, and no API has a tool of this name";
+                // A fetched document may lose the operation. But `fields` must never seem to hold for an upstream's tool.
+                key.at(name).error_unless(
+                    apis.are_fetched && !is_own && (name != "fields" || !apis.have_upstream),
+                    what,
+                    "remove it",
+                );
+            }),
+        }
         if local.is_none() && meta.is_empty() && wording.is_empty() {
             continue;
         }
@@ -48,15 +75,18 @@ pub(super) fn check_all(
                 "a pattern holds only a rule, and so does a route or a tag; {others} need one tool's name"
             ));
         }
-        locals.extend(local.map(|local| (name.clone(), (local, Vec::new()))));
+        locals.extend(local.map(|local| (name.clone(), local)));
         tools.insert(name, Tool { meta, wording, local: None });
     }
-    locals.extend(
-        std::mem::take(&mut apis.tools).into_iter().map(|(name, ApiTool { tool, scopes })| (name, (tool, scopes))),
-    );
+    let mut declared = BTreeMap::new();
+    for (name, ApiTool { tool, scopes }) in std::mem::take(&mut apis.tools) {
+        declared.insert(name.clone(), scopes);
+        locals.insert(name, tool);
+    }
+    handlers::finish_all(&mut locals, std::mem::take(&mut apis.paths), forwarded, key);
     let binder = Binder::new(rules, locals.keys(), apis, key);
-    for (name, (mut local, scopes)) in locals {
-        let requirement = binder.add(&name, &local, scopes, rules);
+    for (name, mut local) in locals {
+        let requirement = binder.add(&name, &local, declared.remove(&name).unwrap_or_default(), rules);
         guard(&name, &mut local, &requirement, rules, &key.at(&name));
         if matches!(local.kind, ToolKind::Profile) {
             profile(&requirement, rules, &key.at(&name));
@@ -66,32 +96,11 @@ pub(super) fn check_all(
     tools
 }
 
-/// Applies what `file` says of the API's tool of this name, if there is one.
-fn adjust_operation(name: &str, file: &mut format::Tool, apis: &mut Apis, key: &Cursor) {
-    let (is_own, may_come) = (file.handler.is_some() || file.builtin.is_some(), apis.are_incomplete());
-    match apis.tools.get_mut(name).map(|it| &mut it.tool.kind) {
-        Some(_) if is_own => {
-            apis.tools.remove(name);
-            key.error_unless(
-                apis.are_fetched,
-                "hides an API's tool of this name",
-                "rename this one, or give the API a prefix",
-            );
-        }
-        Some(ToolKind::Handler(handler)) => handler.route.allow_slashes = file.allow_slashes.take() == Some(true),
-        None if may_come && !is_own => file.allow_slashes = None,
-        None if apis.are_fetched && !is_own && file.allow_slashes.is_some() => {
-            file.allow_slashes = None;
-            key.at("allow_slashes").warn("has no effect: no API has a tool of this name", "");
-        }
-        _ => {}
-    }
-}
-
 /// Tells a handler which of its arguments a rule names.
 fn guard(name: &str, tool: &mut LocalTool, requirement: &Requirement, rules: &Rules, key: &Cursor) {
     let (ToolKind::Handler(handler), own) = (&mut tool.kind, &rules.own_tools[name]) else { return };
-    handler.route.guarded = requirement.ruled_arguments().map(|(argument, _)| argument.clone()).collect();
+    handler.route.guarded =
+        requirement.ruled_arguments().map(|(argument, _)| own.tool.inputs.own_name(argument)).collect();
     let known: Vec<_> = own.tool.inputs.names().collect();
     // Under `strict`, a rule whose argument no tool has is an error.
     let is_doubtful = |(argument, rule): &(&String, &Arc<Rule>)| {

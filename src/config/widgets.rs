@@ -4,13 +4,19 @@ use serde_json::{Map, Value, json};
 
 use super::{Cursor, format};
 use crate::auth::policy::WidgetUri;
-use crate::backends::local::Widget;
+use crate::backends::local::{Widget, unloadable};
 use crate::base::crypto::digest;
 use crate::protocol::mcp::uri::ResourceUri;
 
 pub(super) fn check(name: String, file: format::Widget, key: &Cursor) -> Option<Widget> {
-    let path = key.at("file").or_error(file.file.as_ref().ok_or("is required: the widget's HTML file"))?;
-    let html = key.at("file").text_file(path)?;
+    let (source, html) = match (&file.file, &file.dir) {
+        (Some(path), None) => (key.at("file"), key.at("file").text_file(path)?),
+        (None, Some(_)) => (key.at("dir"), file.page.clone()?),
+        (Some(_), Some(_)) => return key.fail("set either file or dir"),
+        (None, None) => {
+            return key.at("file").fail("is required: the widget's HTML file; or name a bundler's output as `dir`");
+        }
+    };
     if file.meta.get("ui").is_some_and(|ui| !ui.is_object()) {
         key.at("meta").at("ui").error("expected a table");
     }
@@ -24,7 +30,11 @@ pub(super) fn check(name: String, file: format::Widget, key: &Cursor) -> Option<
     if !uri.starts_with("ui://") || uri.contains('*') || ResourceUri::parse(&uri).is_err() {
         key.at("uri").error(r#"expected a URI such as "ui://widget/hello.html""#);
     }
-    Some(Widget { at: WidgetUri { name, uri }, html, mime_type, description: file.description, meta })
+    let widget = Widget { at: WidgetUri { name, uri }, html, mime_type, description: file.description, meta };
+    if let Some(problem) = unloadable(&widget.html, &widget.meta) {
+        source.warn(problem.what, problem.fix);
+    }
+    Some(widget)
 }
 
 /// The MCP Apps keys, and ChatGPT's aliases of them.

@@ -26,6 +26,7 @@ pub fn openapi(input: &[u8]) {
         base: &base,
         base_is_written: false,
         prefix: "",
+        rename: &Default::default(),
         declared_schemes: true,
         sends_cookies: false,
         is_reserved: &|name, of_document| name == AUTHORIZATION || of_document.contains(name),

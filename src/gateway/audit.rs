@@ -136,7 +136,11 @@ impl Item {
                 tool.filter(|tool| tool.is_tool()).into_iter().flat_map(|tool| tool.requirement.audited_arguments());
             let names: Vec<_> = audited.map(|(name, _)| name).collect();
             let find = |name: &String| {
-                let found = arguments::readings(call.text(&message.spans.arguments)?, name).ok()?.pop()?;
+                let read = |name: &str| arguments::readings(call.text(&message.spans.arguments)?, name).ok()?.pop();
+                let inputs = || Some(&tool?.tool.as_ref()?.inputs);
+                let found = read(name)
+                    .or_else(|| read(&inputs()?.listed_name(name)))
+                    .or_else(|| read(&inputs()?.own_name(name)))?;
                 Some((name.clone(), cut(&found)))
             };
             item.arguments = (!names.is_empty()).then(|| names.into_iter().filter_map(find).collect());

@@ -28,7 +28,7 @@ pub mod traces;
 pub use inbound::Inbound;
 pub use pipeline::serve;
 pub use route::Route;
-pub use settings::{Asset, ChallengeStyle, Config, Endpoint, ServerSettings};
+pub use settings::{Asset, AssetKind, ChallengeStyle, Config, Endpoint, ServerSettings};
 pub use site::Site;
 pub use state::Gateway;
 pub use stream::{Body, whole};

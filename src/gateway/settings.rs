@@ -1,5 +1,6 @@
 //! All that the gateway is built from. `config` makes it of text.
 
+use std::collections::HashSet;
 use std::collections::{BTreeMap, HashMap};
 use std::net::SocketAddr;
 use std::sync::Arc;
@@ -84,10 +85,41 @@ pub struct ServerSettings {
     pub max_streams_per_caller: usize,
 }
 
+#[derive(Clone)]
 pub struct Asset {
     pub content: Bytes,
     pub content_type: String,
     pub etag: String,
+    pub kind: AssetKind,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum AssetKind {
+    /// It may change under its name.
+    Plain,
+    /// Of a widget's build, with a hash of its content in its name.
+    Hashed,
+    /// A hashed file of the build before.
+    Superseded,
+}
+
+impl Config {
+    /// Hosts keep a widget's page for a while, so the files of each widget's last build stay until its next.
+    pub fn keep_last_builds(&mut self, in_use: &Self) {
+        let widget = |name: &'_ str| name.split('/').next().unwrap_or_default().to_owned();
+        let is_gone =
+            |(name, asset): &(&String, &Asset)| asset.kind != AssetKind::Plain && !self.assets.contains_key(*name);
+        let gone: Vec<_> = in_use.assets.iter().filter(is_gone).collect();
+        let rebuilt: HashSet<_> =
+            gone.iter().filter(|(_, asset)| asset.kind == AssetKind::Hashed).map(|(name, _)| widget(name)).collect();
+        let widgets: HashSet<_> = self.assets.keys().map(|name| widget(name)).collect();
+        for (name, asset) in gone {
+            if widgets.contains(&widget(name)) && (asset.kind == AssetKind::Hashed || !rebuilt.contains(&widget(name)))
+            {
+                self.assets.insert(name.clone(), Asset { kind: AssetKind::Superseded, ..asset.clone() });
+            }
+        }
+    }
 }
 
 impl ServerSettings {

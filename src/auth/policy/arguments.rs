@@ -141,17 +141,19 @@ impl Demand<'_> {
     }
 
     fn meet(&self, inputs: Option<&Inputs>, text: &mut String) -> Result<(), Unfit> {
-        let (unknown, nested) = (Inputs::default(), || self.name.split('.').collect());
+        let unknown = Inputs::default();
         let inputs = inputs.unwrap_or(&unknown);
-        let mut paths = inputs.paths_of(self.name);
+        if let Some((safe, own, _)) = inputs.alias_of(self.name) {
+            *text = arguments::renamed(text, own, safe)?;
+        }
+        let name = inputs.listed_name(self.name);
         if self.is_set {
-            let path = paths.pop().filter(|_| inputs.names().next().is_some()).unwrap_or_else(nested);
-            *text = arguments::set(text, &path, &self.value.to_string())?;
+            *text = arguments::set(text, &inputs.place_of(&name), &self.value.to_string())?;
             return Ok(());
         }
-        let readings = arguments::readings(text, self.name)?;
+        let readings = arguments::readings(text, &name)?;
         // A reading that the tool ignores must not stand in for one that it may take.
-        if readings.is_empty() || paths.iter().any(|path| arguments::at(text, path).is_none()) {
+        if readings.is_empty() || inputs.paths_of(&name).iter().any(|path| arguments::at(text, path).is_none()) {
             return Err(Unfit::Missing);
         }
         // A list in the config is the choices, and is not itself one of them.

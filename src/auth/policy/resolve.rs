@@ -241,7 +241,7 @@ impl<'a> Policy<'a> {
         let (server, view) = (&self.rules.servers[index], self.view.server(index));
         let own_name = server.naming.own_tool(name).unwrap_or(name);
         resolved.place(index, server, own_name);
-        if let Some(rule) = self.escaped_rule(own_name, name) {
+        if let Some(rule) = self.rules.escaped_rule(own_name, name) {
             let why = format!("{} matches its own name {own_name}, and no rule names it as {name}", rule.name);
             return resolved.blocked(Cause::Closed(why));
         }
@@ -289,16 +289,6 @@ impl<'a> Policy<'a> {
             owners if owners.len() > 1 => Owner::Clash(owners),
             owners => owners.only().map_or(Owner::Nobody, Owner::Server),
         }
-    }
-
-    /// A rule that restricts a tool under its own name, and that a prefix or a rename has taken it out from under.
-    fn escaped_rule(&self, own: &str, public: &str) -> Option<&'a Arc<Rule>> {
-        let tools = &self.rules.tools;
-        let misses = |rule: &Arc<Rule>, name: &str| !tools.matching(name).any(|other| Arc::ptr_eq(other, rule));
-        if own == public || tools.matching(public).any(|rule| misses(rule, own)) {
-            return None;
-        }
-        tools.matching(own).find(|rule| rule.restricts() && misses(rule, public))
     }
 
     fn prompt(&self, name: &str) -> Resolved {

@@ -140,6 +140,15 @@ pub struct ArgumentParts {
 }
 
 impl Rules {
+    /// A rule that restricts a tool under its own name, and that a prefix or a rename has taken it out from under.
+    pub fn escaped_rule(&self, own: &str, public: &str) -> Option<&Arc<Rule>> {
+        let misses = |rule: &Arc<Rule>, name: &str| !self.tools.matching(name).any(|other| Arc::ptr_eq(other, rule));
+        if own == public || self.tools.matching(public).any(|rule| misses(rule, own)) {
+            return None;
+        }
+        self.tools.matching(own).find(|rule| rule.restricts() && misses(rule, public))
+    }
+
     /// The rules for each kind of object, by the word for one such.
     pub fn named_sets(&self) -> [(&'static str, &RuleSet); 4] {
         [("tool", &self.tools), ("resource", &self.resources), ("prompt", &self.prompts), ("event", &self.events)]

@@ -2,7 +2,7 @@
 
 use bytes::Bytes;
 use http::header::{ACCEPT, LOCATION};
-use http::{HeaderValue, Response};
+use http::{HeaderValue, Method, Response};
 use http_body_util::BodyExt;
 use hyper::body::Body;
 
@@ -44,8 +44,14 @@ pub async fn send(
         Redirects::ForASlash => target.with_slash_of(&next),
         Redirects::Never => None,
     };
-    let reply = client.send_following(build, steer).await?;
+    let mut reply = client.send_following(build, steer).await?;
     credentials.note_status(reply.status());
+    if reply.status().is_redirection()
+        && let Some(location) = reply.headers_mut().get_mut(LOCATION)
+    {
+        let whole = str::from_utf8(location.as_bytes()).ok().and_then(|location| target.url().join(location).ok());
+        *location = whole.and_then(|url| url.as_str().try_into().ok()).unwrap_or(HeaderValue::from_static(""));
+    }
     Ok(reply)
 }
 
@@ -58,6 +64,9 @@ pub async fn read(
 ) -> Result<Response<Bytes>, HandlerError> {
     let (head, mut body) = response.into_parts();
     let is_redirect = head.status.is_redirection() && head.headers.contains_key(LOCATION);
+    if is_redirect && handler.route.method == Method::GET {
+        return Ok(Response::from_parts(head, Bytes::new()));
+    }
     if is_redirect && handler.route.redirects() != Redirects::OnTheOrigin {
         let cause = format!("it answered {}, and that redirect is not followed", head.status);
         return Err(HandlerError { message: REDIRECTED, cause });

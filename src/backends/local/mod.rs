@@ -1,6 +1,7 @@
 //! What Doorward serves itself: the tools of APIs and handlers, built-in tools and widgets.
 
 mod conversion;
+mod fields;
 mod handler;
 mod server;
 mod tools;
@@ -18,7 +19,7 @@ use crate::base::net::HttpUrl;
 
 pub use server::{Local, empty_list, entries, size_of_entries};
 pub use tools::{ToolOutcome, ToolRefusal, ToolReport};
-pub use widgets::Widget;
+pub use widgets::{Widget, unloadable};
 
 pub struct LocalTool {
     /// Its entry in `tools/list`, before what `tools` says of it and its schemes are added.
@@ -44,7 +45,31 @@ pub struct Handler {
     pub operation_id: Option<String>,
     /// The tool's name before `prefix` and `rename`.
     pub unprefixed_name: String,
+    /// The name that it would have without `rename`, if that gives it another.
+    pub renamed_from: Option<String>,
     pub tags: Vec<String>,
+    /// Whether the arguments are held to the tool's whole schema.
+    pub validates: bool,
+    pub reply: ReplyOptions,
+}
+
+/// What the model is shown of a handler's reply.
+#[derive(Clone)]
+pub struct ReplyOptions {
+    /// The members to keep, such as `owner.name`. Empty for all.
+    pub fields: Vec<String>,
+    pub headers: Vec<String>,
+    /// Of the body, once `fields` has been applied.
+    pub max_size: Option<usize>,
+    /// A widget gets only an object.
+    pub has_widget: bool,
+}
+
+impl Default for ReplyOptions {
+    fn default() -> Self {
+        let headers = ["Location", "Link", "X-Total-Count", "Retry-After"].map(str::to_owned).into();
+        Self { fields: Vec::new(), headers, max_size: None, has_widget: false }
+    }
 }
 
 pub struct Api {

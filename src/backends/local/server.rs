@@ -99,7 +99,7 @@ impl Local {
         html + html / 8
     }
 
-    /// Lists and capabilities start empty. They are filled on the way out, as an upstream's are.
+    /// Lists, capabilities and instructions start empty. They are filled on the way out, as an upstream's are.
     fn answer(&self, call: &Call, message: &Message) -> Result<String, RpcError> {
         let target = message.targets.first();
         let widget = target.and_then(|target| self.widget(target));
@@ -107,8 +107,8 @@ impl Local {
         let stateless = call.is_stateless();
         let unknown = |code, kind: &str| Err(RpcError::new(StatusCode::OK, code, &format!("Unknown {kind}: {name}")));
         let title = self.endpoint.as_ref().and_then(|endpoint| endpoint.auth.display_name.as_deref());
-        let instructions = self.endpoint.as_ref().and_then(|endpoint| endpoint.instructions.as_deref());
-        if let Some(result) = Offer::new(&handshake::REVISIONS, "{}", instructions, title).answer(call, message) {
+
+        if let Some(result) = Offer::new(&handshake::REVISIONS, "{}", None, title).answer(call, message) {
             return Ok(result);
         }
         let result = match (message.method, widget) {

@@ -8,7 +8,7 @@ use http::{Response, StatusCode};
 use serde_json::{Value, json};
 
 use super::handler::{self, HandlerError};
-use super::{LocalTool, ToolKind, conversion};
+use super::{Handler, LocalTool, ToolKind, conversion};
 use crate::auth::identity::Identity;
 use crate::auth::policy::Permit;
 use crate::backends::BackendError;
@@ -121,7 +121,7 @@ impl Runner<'_> {
             handler::read(handler, response, self.max_response_size, self.allowance).await
         };
         let reply = match self.allowance.timeout(handler.timeout, exchange).await {
-            Ok(Ok(response)) => self.convert(tool, response, envelope.clone()).await,
+            Ok(Ok(response)) => self.convert(tool, handler, response, envelope.clone()).await,
             Ok(Err(error)) => Err(error),
             Err(_) => Err(NetError::Timeout(handler.timeout).into()),
         };
@@ -157,16 +157,29 @@ impl Runner<'_> {
     async fn convert(
         &self,
         tool: &Arc<LocalTool>,
+        handler: &Handler,
         response: Response<Bytes>,
         envelope: Envelope,
     ) -> Result<ToolReply, HandlerError> {
+        let (response, _charge) = self.filter(tool, handler, response).await?;
         let (tool, size, status) = (tool.clone(), response.body().len(), response.status());
-        let is_checked = tool.output.is_some() && status.is_success();
+        let report =
+            |is_tool_error| ToolReport { outcome: ToolOutcome::Answered, backend_status: Some(status), is_tool_error };
+        let (is_checked, measured) = (tool.output.is_some() && status.is_success(), tool.clone());
         let measure = move || {
+            let handler = measured.handler();
             let parsed = if is_checked { parsed_size(response.body()) } else { Some(0) };
-            (conversion::largest_result(&response), parsed, response)
+            let largest = handler.map_or(0, |handler| conversion::largest_result(&response, handler));
+            (largest, parsed, handler.and_then(|handler| conversion::oversized(&response, handler)), response)
         };
-        let (largest, parsed, response) = self.allowance.compute(size, measure).await;
+        let (largest, parsed, oversized, response) = self.allowance.compute(size, measure).await;
+        if let Some(result) = oversized {
+            return Ok(ToolReply {
+                text: envelope.wrap(result),
+                charge: self.allowance.empty_charge(),
+                report: report(true),
+            });
+        }
         let parsed =
             parsed.ok_or_else(|| HandlerError::too_large("it holds too many values to check against output_schema"))?;
         // An object stands in a result twice, once with its quotes escaped. Only control characters take more.
@@ -175,8 +188,9 @@ impl Runner<'_> {
         }
         let charge = self.allowance.charge(largest + parsed, Stage::Reply).await?;
         let work = move |effort| {
-            let may_be_mcp = tool.handler().is_some_and(|handler| handler.api.is_none());
-            let (result, is_error) = match conversion::from_reply(&response, may_be_mcp, largest + envelope.id.len()) {
+            let capacity = largest + envelope.id.len();
+            let convert = |handler| conversion::from_reply(&response, handler, envelope.is_stateless, capacity);
+            let (result, is_error) = match tool.handler().map_or(Err(String::new()), convert) {
                 Ok(converted) => converted,
                 Err(why) => return Ok(Err(why)),
             };
@@ -190,8 +204,30 @@ impl Runner<'_> {
         let too_costly = |TooCostly| HandlerError::too_large("checking it against output_schema takes too long");
         let (converted, mut charge) = self.metered(size, charge, work).await.map_err(too_costly)?;
         let (text, is_tool_error) = converted.map_err(HandlerError::failed)?;
-        let report = ToolReport { outcome: ToolOutcome::Answered, backend_status: Some(status), is_tool_error };
-        Ok(ToolReply { charge: charge.split_off(text.len()), text, report })
+        Ok(ToolReply { charge: charge.split_off(text.len()), text, report: report(is_tool_error) })
+    }
+
+    /// Applies the tool's `fields` to a successful reply. The charge is for the new body.
+    async fn filter(
+        &self,
+        tool: &Arc<LocalTool>,
+        handler: &Handler,
+        response: Response<Bytes>,
+    ) -> Result<(Response<Bytes>, Charge), HandlerError> {
+        if handler.reply.fields.is_empty() || !response.status().is_success() || response.body().is_empty() {
+            return Ok((response, self.allowance.empty_charge()));
+        }
+        let (tool, (head, body)) = (tool.clone(), response.into_parts());
+        let (size, mut charge) = (body.len(), self.allowance.charge(body.len(), Stage::Reply).await?);
+        let work = move || {
+            let kept = conversion::filtered(&body, tool.handler()?)?;
+            Some((charge.split_off(kept.len()), kept))
+        };
+        let (charge, kept) = self.allowance.compute(size, work).await.ok_or_else(|| HandlerError {
+            message: "The tool ran, but its reply cannot be shown.",
+            cause: "`fields` needs a JSON object or list that is no MCP result".to_owned(),
+        })?;
+        Ok((Response::from_parts(head, kept.into()), charge))
     }
 
     /// Work whose cost a peer chooses gets a moment on the worker, and else a thread of its own. `size` is that of
@@ -212,18 +248,27 @@ impl Runner<'_> {
 }
 
 fn make_request(tool: &LocalTool, text: &str, effort: Effort) -> Result<Checked, TooCostly> {
+    let route = tool.handler().map(|handler| &handler.route);
+    let invalid = |why| Ok(Err((ToolRefusal::InvalidArguments, why)));
     // The handler's parser must not find another value than the one that the schema approved.
-    let arguments = match serde_json::from_str(text) {
+    let mut arguments = match serde_json::from_str(text) {
         Ok(Unambiguous(arguments)) => arguments,
-        Err(error) => return Ok(Err((ToolRefusal::InvalidArguments, error.to_string()))),
+        Err(error) => return invalid(error.to_string()),
+    };
+    let text = match route.map_or(Ok(text.into()), |route| route.normalize(text, &mut arguments)) {
+        Ok(text) => text,
+        Err(why) => return invalid(why),
     };
     let violations = tool.input.violations(&arguments, text.len(), effort)?;
-    if !violations.is_empty() {
-        let messages: Vec<_> = violations.into_iter().map(|violation| violation.message).collect();
-        return Ok(Err((ToolRefusal::InvalidArguments, messages.join("; "))));
-    }
-    let request = tool.handler().map(|handler| handler.route.fill(text, &arguments));
-    Ok(request.transpose().map_err(|why| (ToolRefusal::Guard, why)))
+    let checked = match violations.is_empty() {
+        true => route.map(|route| route.fill(&text, &arguments)).transpose().map_err(|why| (ToolRefusal::Guard, why)),
+        false => {
+            let messages: Vec<_> = violations.into_iter().map(|violation| violation.message).collect();
+            Err((ToolRefusal::InvalidArguments, messages.join("; ")))
+        }
+    };
+    Ok(checked
+        .map_err(|(refusal, why)| (refusal, route.into_iter().fold(why, |why, route| route.with_listed_names(why)))))
 }
 
 /// The keyword of `schema` that the `structuredContent` of `result` breaks.

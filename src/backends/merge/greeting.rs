@@ -54,7 +54,7 @@ impl Backends {
             return Ok(RpcError::handshake_only().reply(call.id()));
         }
 
-        let instructions = self.instructions(&links, &infos);
+        let instructions = Self::instructions(&links, &infos);
         let title = self.endpoint.auth.display_name.as_deref();
         let offer =
             Offer::new(&handshake::REVISIONS, &capabilities(&infos).to_string(), instructions.as_deref(), title);
@@ -87,20 +87,14 @@ impl Backends {
         }
     }
 
-    fn instructions(&self, links: &[Link], infos: &[Option<ServerInfo>]) -> Option<String> {
+    fn instructions(links: &[Link], infos: &[Option<ServerInfo>]) -> Option<String> {
         let of_server = |(link, info): (&Link, &Option<ServerInfo>)| {
             let text = info.as_ref()?.instructions.as_deref()?.trim();
             (!text.is_empty()).then(|| {
                 format!("## {}\n\n{}", link.server.settings.name, &text[..text.floor_char_boundary(MAX_INSTRUCTIONS)])
             })
         };
-        let parts: Vec<_> = self
-            .endpoint
-            .instructions
-            .clone()
-            .into_iter()
-            .chain(links.iter().zip(infos).filter_map(of_server))
-            .collect();
+        let parts: Vec<_> = links.iter().zip(infos).filter_map(of_server).collect();
         (!parts.is_empty()).then(|| parts.join("\n\n"))
     }
 }

@@ -5,11 +5,12 @@ use std::collections::BTreeMap;
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD_PAD_INDIFFERENT;
 use http::HeaderValue;
+use percent_encoding::percent_encode_byte;
 
 use super::names::Names;
 use super::style::{self, QueryWriter, Shape, Style};
 use crate::base::crypto::{hex, random};
-use crate::protocol::mcp::json::Object;
+use crate::protocol::mcp::json::{self, Object};
 
 #[derive(Clone)]
 pub struct Body {
@@ -29,18 +30,33 @@ pub enum Encoding {
     Text,
     /// The argument is a string, which the caller has encoded as a form.
     WrittenForm,
-    /// The argument is base64.
-    Binary,
+    /// The argument is a file, of one of these media types or ranges.
+    Binary(Vec<String>),
 }
 
 #[derive(Clone)]
 pub struct Field {
-    /// In a form.
     pub style: Style,
+    pub allows_reserved: bool,
     /// Of its part, in multipart.
     pub media_type: Option<String>,
-    /// Whether its argument is a file in base64.
-    pub is_file: bool,
+    pub content: Content,
+}
+
+/// What a field's argument is.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Content {
+    Value,
+    File,
+    /// A file, if it can be read as one.
+    FileOrValue,
+}
+
+/// An argument that is base64, or `{ "name", "type", "data" }`.
+struct File {
+    name: Option<String>,
+    media_type: Option<String>,
+    data: Vec<u8>,
 }
 
 pub struct Encoded {
@@ -59,7 +75,19 @@ impl Body {
             Encoding::Json => value.into(),
             Encoding::Text => style::text(value).into_owned().into(),
             Encoding::WrittenForm => written_form(value, names)?,
-            Encoding::Binary => decode("the body", value)?,
+            Encoding::Binary(ranges) => {
+                let file = File::read("the body", value)?;
+                let is_in = |own: &str, range: &String| {
+                    range == own
+                        || range == "*/*"
+                        || range.strip_suffix('*').is_some_and(|start| own.starts_with(start))
+                };
+                // As JSON, the bytes could hold arguments that no rule has seen.
+                let is_declared = |own: &String| !own.contains("json") && ranges.iter().any(|range| is_in(own, range));
+                media_type =
+                    file.media_type.filter(is_declared).and_then(|own| own.try_into().ok()).unwrap_or(media_type);
+                file.data
+            }
             Encoding::Form(fields) => form(fields, value, limit, names)?,
             Encoding::Multipart(fields) => {
                 // No caller can guess it, and so none can end a part early.
@@ -88,6 +116,7 @@ fn form(fields: &BTreeMap<String, Field>, value: &str, limit: usize, names: &Nam
     let object = checked_members(fields, value, names)?;
     let mut pairs = QueryWriter::new(String::new(), limit, names);
     for (name, member) in object.members() {
+        pairs.allows_reserved = fields.get(name).is_some_and(|field| field.allows_reserved);
         pairs.add(name, member, fields.get(name).map_or(Style::Plain, |field| field.style))?;
     }
     Ok(pairs.encoded.replace("%20", "+").into())
@@ -113,41 +142,94 @@ fn multipart(
 ) -> Result<Vec<u8>, String> {
     let object = checked_members(fields, value, names)?;
     let mut body = Vec::new();
-    for (name, member) in object.members() {
+    let mut add = |name: &str, (head, content): (String, Vec<u8>)| {
         if name.contains(|c: char| c.is_control() || matches!(c, '"' | '\\' | ';' | '%')) {
             return Err("a field's name holds a character that multipart cannot carry".to_owned());
         }
-        let items = match Shape::of(member)? {
-            Shape::Null => Vec::new(),
-            Shape::List(items) => items,
-            Shape::Scalar(_) | Shape::Map(_) => vec![member],
-        };
-        for item in items {
-            body.extend(format!("--{boundary}\r\n").bytes());
-            body.extend(part(name, fields.get(name), item)?);
-            if body.len() > limit {
-                return Err(format!("they take more than {limit} bytes once encoded; send less"));
+        body.extend(format!("--{boundary}\r\nContent-Disposition: form-data; name=\"{name}\"{head}\r\n\r\n").bytes());
+        body.extend(content);
+        body.extend(b"\r\n");
+        if body.len() > limit {
+            Err(format!("they take more than {limit} bytes once encoded; send less"))
+        } else {
+            Ok(())
+        }
+    };
+    for (name, member) in object.members() {
+        let field = fields.get(name);
+        match (Shape::of(member)?, field.filter(|field| field.style != Style::Plain && field.content == Content::Value))
+        {
+            (Shape::Null, _) => {}
+            (_, Some(styled)) => {
+                let mut pairs = QueryWriter::new(String::new(), limit, names);
+                pairs.add(name, member, styled.style)?;
+                for (name, text) in url::form_urlencoded::parse(pairs.encoded.as_bytes()) {
+                    add(&name, (String::new(), text.as_bytes().into()))?;
+                }
             }
+            (Shape::List(items), None) => items.into_iter().try_for_each(|item| add(name, part(name, field, item)?))?,
+            (Shape::Scalar(_) | Shape::Map(_), None) => add(name, part(name, field, member)?)?,
         }
     }
     body.extend(format!("--{boundary}--\r\n").bytes());
     Ok(body)
 }
 
-fn part(name: &str, field: Option<&Field>, value: &str) -> Result<Vec<u8>, String> {
-    let mut head = format!("Content-Disposition: form-data; name=\"{name}\"");
-    let (content, usual_type) = if field.is_some_and(|field| field.is_file) {
-        head += &format!("; filename=\"{name}\"");
-        (decode(&format!("`{name}`"), value)?, Some("application/octet-stream"))
-    } else {
-        (style::text(value).into_owned().into(), value.starts_with(['{', '[']).then_some("application/json"))
+/// What a part's head has after its name, and its content.
+fn part(name: &str, field: Option<&Field>, value: &str) -> Result<(String, Vec<u8>), String> {
+    let declared = field.and_then(|field| field.media_type.as_deref());
+    let (file, declared) = match field.map_or(Content::Value, |field| field.content) {
+        Content::Value => (None, declared),
+        Content::File => (Some(File::read(&format!("`{name}`"), value)?), declared),
+        Content::FileOrValue => File::read(name, value).map_or((None, None), |file| (Some(file), declared)),
     };
-    if let Some(media_type) = field.and_then(|field| field.media_type.as_deref()).or(usual_type) {
-        head += &format!("\r\nContent-Type: {media_type}");
+    let Some(file) = file else {
+        let media_type = declared.or(value.starts_with(['{', '[']).then_some("application/json"));
+        let head = media_type.map(|media_type| format!("\r\nContent-Type: {media_type}"));
+        return Ok((head.unwrap_or_default(), style::text(value).into_owned().into()));
+    };
+    let guessed = file.name.as_ref().and_then(|name| mime_guess::from_path(name).first_raw());
+    let media_type = file.media_type.as_deref().or(guessed.filter(|_| declared.is_none())).or(declared);
+    // No parser may find the end of the name, another parameter or a folder in it.
+    let mut filename = String::new();
+    for c in file.name.as_deref().unwrap_or(name).chars() {
+        match c.is_control() || matches!(c, '"' | '\\' | '/' | ';' | '%') {
+            true => filename.extend(c.to_string().bytes().map(percent_encode_byte)),
+            false => filename.push(c),
+        }
     }
-    Ok([head.as_bytes(), b"\r\n\r\n", &content, b"\r\n"].concat())
+    let media_type = media_type.unwrap_or("application/octet-stream");
+    Ok((format!("; filename=\"{filename}\"\r\nContent-Type: {media_type}"), file.data))
 }
 
-fn decode(what: &str, value: &str) -> Result<Vec<u8>, String> {
-    STANDARD_PAD_INDIFFERENT.decode(&*style::text(value)).map_err(|_| format!("{what} must be base64"))
+impl File {
+    /// `what` names the argument in an error.
+    fn read(what: &str, value: &str) -> Result<Self, String> {
+        const MAX_TEXT: usize = 255;
+        let members = Object::parse(value).unwrap_or_default();
+        let has_others = members.keys().any(|key| !matches!(key, "name" | "type" | "data"));
+        let data = json::string(members.get("data").unwrap_or(value)).filter(|_| !has_others);
+        let data = data.and_then(|data| STANDARD_PAD_INDIFFERENT.decode(&*data).ok());
+        let data = data.ok_or_else(|| format!("{what} must be base64, or an object with that as its `data`"))?;
+        let [name, media_type] = ["name", "type"].map(|key| members.string(key).filter(|text| !text.is_empty()));
+        if name.as_ref().is_some_and(|name| name.len() > MAX_TEXT || matches!(name.trim(), "" | "." | "..")) {
+            return Err(format!("the name of {what} must be a file's, of at most {MAX_TEXT} bytes"));
+        }
+        let media_type =
+            media_type.map(|media| media.split(';').next().unwrap_or_default().trim().to_ascii_lowercase());
+        let is_token = |text: &str| {
+            !text.is_empty() && text.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"+-._".contains(&byte))
+        };
+        // A server would look for further fields in a form.
+        let is_valid = |media: &String| {
+            let is_form = media.starts_with("multipart/") || media.contains("form-urlencoded");
+            media.len() <= MAX_TEXT
+                && !is_form
+                && media.split_once('/').is_some_and(|(kind, sub)| is_token(kind) && is_token(sub))
+        };
+        if !media_type.as_ref().is_none_or(is_valid) {
+            return Err(format!("the type of {what} must be a file's media type, such as image/png"));
+        }
+        Ok(Self { name: name.map(Into::into), media_type, data })
+    }
 }

@@ -2,6 +2,7 @@
 //! [`Request`] out, or a complaint that the model can act on.
 
 mod body;
+pub mod hosts;
 mod names;
 pub mod openapi;
 
@@ -12,7 +13,7 @@ mod twins;
 mod url;
 pub mod validation;
 
-pub use body::{Body, Encoding, Field};
+pub use body::{Body, Content, Encoding, Field};
 pub use names::{are_alike, can_be_set};
 
 pub use paths::{Paths, RouteGuard};

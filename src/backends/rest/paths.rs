@@ -1,4 +1,5 @@
-//! All the paths that an API has, allowed or not. `/users/{id}` with the id `export` must not become a
+//! All the paths that an endpoint knows of on one origin, allowed or not.
+//! `/users/{id}` with the id `export` must not become a
 //! call of `/users/export`, nor with the id `secrets` one of `/{org}/secrets`.
 
 use std::collections::BTreeSet;
@@ -9,8 +10,6 @@ use percent_encoding::percent_decode_str;
 
 /// Stands for a placeholder. No value in a path holds a control character.
 const PLACEHOLDER: char = '\0';
-/// Rails and Spring route `export.json` as `export`.
-const FORMATS: [&str; 7] = ["csv", "html", "json", "txt", "xml", "yaml", "yml"];
 
 /// The paths that have the same servers.
 pub struct Paths {
@@ -27,10 +26,10 @@ struct Path {
     ends_in_slash: bool,
 }
 
-/// Knows one operation's path, and all the others of its API.
+/// Knows one operation's path, and all the others on its origin.
 #[derive(Clone)]
 pub struct RouteGuard {
-    all: Arc<[Paths]>,
+    all: Arc<[Arc<[Paths]>]>,
     root: String,
     /// Its pattern starts with `root`.
     own: Path,
@@ -62,7 +61,7 @@ impl Path {
 
 impl RouteGuard {
     /// `root` is the path of the operation's server.
-    pub fn new(all: Arc<[Paths]>, method: Method, root: &str, written: &str) -> Self {
+    pub fn new(all: Arc<[Arc<[Paths]>]>, method: Method, root: &str, written: &str) -> Self {
         let (root, mut own) = (root.trim_end_matches('/').to_owned(), Path::new(Some(method), written));
         own.pattern.insert_str(0, &plain(&root));
         Self { all, root, own }
@@ -82,13 +81,14 @@ impl RouteGuard {
         let unsplit: Vec<_> = sent.split('/').map(|segment| plain(segment).replace('/', "%2f")).collect();
         let mut readings = BTreeSet::from([decoded, unsplit.join("/")]);
         readings.extend(readings.iter().map(|path| trimmed(path)).collect::<Vec<_>>());
-        if self.own.pattern.strip_suffix(PLACEHOLDER).is_some_and(|before| before.ends_with('/')) {
+        // Two, for `export.csv.gz`.
+        for _ in 0..2 {
             readings.extend(readings.iter().filter_map(|path| without_format(path)).collect::<Vec<_>>());
         }
         readings.iter().any(|reading| self.is_contested(reading, has_slashes))
     }
 
-    /// Whether the API has another operation that differs from this one only in the slash at its end.
+    /// Whether there is another operation that differs from this one only in the slash at its end.
     pub(super) fn has_slash_twin(&self) -> bool {
         let is_twin = |root: &str, other: &Path| {
             other.ends_in_slash != self.own.ends_in_slash && below(root, &self.own.pattern) == Some(&other.pattern)
@@ -109,7 +109,11 @@ impl RouteGuard {
 
     /// The paths for this method, each with a root that `path` is below.
     fn rivals<'a>(&'a self, path: &'a str) -> impl Iterator<Item = (&'a str, &'a Path)> {
-        let rooted = self.all.iter().flat_map(|group| group.roots.iter().map(|root| (root.as_str(), &group.paths)));
+        let rooted = self
+            .all
+            .iter()
+            .flat_map(|groups| &**groups)
+            .flat_map(|group| group.roots.iter().map(|root| (root.as_str(), &group.paths)));
         rooted
             .filter(|(root, _)| below(root, path).is_some())
             .flat_map(|(root, paths)| paths.iter().map(move |other| (root, other)))
@@ -127,8 +131,14 @@ fn trimmed(path: &str) -> String {
     path.split('/').map(|segment| segment.split(';').next().unwrap_or_default().trim()).collect::<Vec<_>>().join("/")
 }
 
+/// Rails and Spring route `export.json` and `export.xlsx` as `export`.
 fn without_format(path: &str) -> Option<String> {
-    path.rsplit_once('.').filter(|(_, format)| FORMATS.contains(format)).map(|(stem, _)| stem.to_owned())
+    const SHORT: usize = 4;
+    let is_format = |end: &str| {
+        let is_known = end.len() <= SHORT || end.contains('_') || mime_guess::from_ext(end).first_raw().is_some();
+        is_known && end.bytes().all(|byte| byte.is_ascii_alphanumeric() || byte == b'_')
+    };
+    path.rsplit_once('.').filter(|(_, end)| is_format(end)).map(|(stem, _)| stem.to_owned())
 }
 
 fn below<'a>(root: &str, path: &'a str) -> Option<&'a str> {

@@ -1,17 +1,19 @@
 //! Where each argument goes.
 
+use std::borrow::Cow;
+
 use bytes::Bytes;
 use http::header::CONTENT_TYPE;
 use http::{HeaderMap, HeaderName, HeaderValue, Method};
-use serde_json::Value;
+use serde_json::{Value, json};
 
 use super::body::{Body, Encoded, Encoding};
 use super::names::Names;
 
 use super::paths::RouteGuard;
 use super::style::{self, QueryWriter, Shape, Style};
-use super::twins;
 use super::url::{Slot, UrlTemplate};
+use super::{hosts, twins};
 use crate::base::net::HttpUrl;
 use crate::protocol::mcp::json::{self, Object};
 
@@ -35,7 +37,11 @@ pub struct Route {
     /// The arguments that a rule checks or sets.
     pub guarded: Vec<String>,
     pub allow_slashes: bool,
-    /// Keeps it from reaching another of its API's operations.
+    /// Each safe name under which an argument is listed, with its own name.
+    pub aliases: Vec<(String, String)>,
+    /// Whether it comes from an OpenAPI document.
+    pub is_api: bool,
+    /// Keeps it from reaching another route of its endpoint.
     pub guard: Option<RouteGuard>,
 }
 
@@ -47,6 +53,10 @@ pub struct Parameter {
     pub argument: String,
     pub place: Place,
     pub style: Style,
+    /// Goes out if the argument is absent.
+    pub default: Option<Value>,
+    pub null_is_absent: bool,
+    pub allows_reserved: bool,
 }
 
 #[derive(Clone, PartialEq)]
@@ -70,7 +80,24 @@ pub enum Remainder {
 
 impl Parameter {
     pub fn new(name: &str, place: Place, style: Style) -> Self {
-        Self { name: name.to_owned(), argument: name.to_owned(), place, style }
+        Self {
+            name: name.to_owned(),
+            argument: name.to_owned(),
+            place,
+            style,
+            default: None,
+            null_is_absent: false,
+            allows_reserved: false,
+        }
+    }
+
+    /// The JSON text that goes out, if any does.
+    fn value<'a>(&self, arguments: &'a Object<'_>) -> Result<Option<Cow<'a, str>>, String> {
+        Ok(match arguments.get(&self.argument) {
+            Some("null") if !self.null_is_absent => None,
+            Some("null") | None => self.default.as_ref().map(|default| default.to_string().into()),
+            Some(_) => given(arguments, &self.argument)?.map(Cow::Borrowed),
+        })
     }
 }
 
@@ -123,14 +150,91 @@ impl Route {
             Method::GET | Method::HEAD | Method::OPTIONS | Method::DELETE => Remainder::Query,
             _ => Remainder::Members(Body::JSON),
         };
-        let (closed, guarded) = Default::default();
-        Self { method, server, url, parameters, rest, declared, closed, guarded, allow_slashes: false, guard: None }
+        let (closed, guarded, aliases) = Default::default();
+        Self {
+            method,
+            server,
+            url,
+            parameters,
+            rest,
+            declared,
+            closed,
+            guarded,
+            allow_slashes: false,
+            aliases,
+            is_api: false,
+            guard: None,
+        }
+    }
+
+    /// Puts each argument under its own name, and takes out of `parsed` the nulls that stand for no argument.
+    /// Returns the text for `fill`.
+    pub fn normalize<'t>(&self, text: &'t str, parsed: &mut Value) -> Result<Cow<'t, str>, String> {
+        let Some(members) = parsed.as_object_mut() else { return Ok(text.into()) };
+        let mut renamed = None;
+        for (safe, own) in &self.aliases {
+            let Some(value) = members.shift_remove(safe) else { continue };
+            if members.insert(own.clone(), value).is_some() {
+                return Err(format!("`{safe}` and `{own}` are one argument; give only `{safe}`"));
+            }
+            let mut object = renamed.take().or_else(|| Object::parse_wide(text)).ok_or("there are too many")?;
+            object.set(own, object.get(safe).unwrap_or("null").to_owned());
+            object.remove(safe);
+            renamed = Some(object);
+        }
+        for Parameter { argument, .. } in self.parameters.iter().filter(|parameter| parameter.null_is_absent) {
+            if members.get(argument).is_some_and(Value::is_null) {
+                members.shift_remove(argument);
+            }
+        }
+        Ok(renamed.map_or(text.into(), |object| object.to_string().into()))
+    }
+
+    /// `message` with the name under which each argument is listed.
+    pub fn with_listed_names(&self, message: String) -> String {
+        let rename = |message: String, (safe, own): &(String, String)| {
+            let marks = [("\"", "\""), ("`", "`"), ("/", ":"), ("/", "/")];
+            marks.iter().fold(message, |text, (open, close)| {
+                text.replace(&format!("{open}{own}{close}"), &format!("{open}{safe}{close}"))
+            })
+        };
+        self.aliases.iter().fold(message, rename)
+    }
+
+    /// What is still checked under `validate = false`: that each argument of `listed` is declared, and that none which
+    /// goes into a URL, a header or a form is an object where a plain value is declared.
+    pub fn minimal_schema(&self, listed: &Value) -> Value {
+        let plain = json!({ "not": { "type": "object" }, "items": { "not": { "type": ["object", "array"] } } });
+        let has_json_body = |name: &str| match &self.rest {
+            Remainder::Members(body) => matches!(body.encoding, Encoding::Json),
+            Remainder::Argument(own, _) => own == name,
+            Remainder::Nothing | Remainder::Query => false,
+        };
+        let property = |name: &String| {
+            let safe = self.aliases.iter().find(|(_, own)| own == name).map_or(name, |(safe, _)| safe);
+            let schema = &listed["properties"][safe];
+            let takes_objects = |schema: &Value| !schema.is_null() && hosts::takes(schema, listed, "object");
+            let is_parameter = self.parameters.iter().any(|parameter| parameter.argument == *name);
+            let is_free = takes_objects(schema)
+                || takes_objects(&schema["items"]) && schema["items"] != json!({})
+                || !is_parameter && has_json_body(name);
+            (name.clone(), if is_free { json!({}) } else { plain.clone() })
+        };
+        // An API's `declared` also has the fields of a form that are no arguments.
+        let is_argument = |name: &&String| {
+            !self.is_api || listed["properties"].get(name).is_some() || self.aliases.iter().any(|(_, own)| own == *name)
+        };
+        let is_open = listed["additionalProperties"] != false
+            && ["unevaluatedProperties", "$ref", "allOf", "anyOf", "oneOf"]
+                .iter()
+                .all(|keyword| listed.get(keyword).is_none());
+        json!({ "type": "object", "properties": Value::from_iter(self.declared.iter().filter(is_argument).map(property)), "additionalProperties": is_open })
     }
 
     /// `text` is a JSON object that repeats no key and fits the tool's schema, and `parsed` is its value.
     pub fn fill(&self, text: &str, parsed: &Value) -> Result<Request, String> {
         twins::check(self, parsed)?;
-        if self.guard.is_some() && self.rest.overrides_method(parsed) {
+        if self.is_api && self.rest.overrides_method(parsed) {
             return Err("`_method` cannot be set, since some servers take it for the request's method".to_owned());
         }
         let arguments = match Shape::of(text) {
@@ -152,7 +256,7 @@ impl Route {
 
     pub fn redirects(&self) -> Redirects {
         match &self.guard {
-            None if self.method == Method::POST && self.parameters.is_empty() => Redirects::OnTheOrigin,
+            _ if !self.is_api && self.method == Method::POST && self.parameters.is_empty() => Redirects::OnTheOrigin,
             Some(guard) if guard.has_slash_twin() => Redirects::Never,
             _ => Redirects::ForASlash,
         }
@@ -182,7 +286,8 @@ impl Route {
         }
         let mut query = QueryWriter::new(self.url.fill_query(&value)?, MAX_HEAD_PART, names);
         for parameter in self.parameters.iter().filter(|parameter| parameter.place == Place::Query) {
-            query.add(&parameter.name, given(arguments, &parameter.argument)?.unwrap_or("null"), parameter.style)?;
+            query.allows_reserved = parameter.allows_reserved;
+            query.add(&parameter.name, parameter.value(arguments)?.as_deref().unwrap_or("null"), parameter.style)?;
         }
         for (name, _) in free {
             query.add(name, given(arguments, name)?.unwrap_or("null"), Style::Plain)?;
@@ -206,11 +311,11 @@ impl Route {
     }
 
     fn placeholder(&self, name: &str, slot: Slot, arguments: &Object<'_>) -> Result<Option<String>, String> {
-        // A placeholder's argument always has its name.
-        let Some(value) = given(arguments, name)? else { return Ok(None) };
         let parameter =
             self.parameters.iter().find(|parameter| parameter.name == name && parameter.place == Place::Placeholder);
-        let style = parameter.map_or(Style::Plain, |parameter| parameter.style);
+        let Some(parameter) = parameter else { return Ok(None) };
+        let Some(value) = parameter.value(arguments)? else { return Ok(None) };
+        let (value, style) = (&*value, parameter.style);
         let strings = style::strings(value, style)?;
         if slot == Slot::Route && (strings.is_empty() || !strings.iter().all(|text| self.keeps_route(text))) {
             let slashes = if self.allow_slashes { "" } else { "`/`, `\\` or " };
@@ -233,10 +338,10 @@ impl Route {
 
     fn headers(&self, arguments: &Object<'_>) -> Result<HeaderMap, String> {
         let mut headers = HeaderMap::new();
-        for Parameter { argument: name, place, style, .. } in &self.parameters {
+        for parameter @ Parameter { argument: name, place, style, .. } in &self.parameters {
             let Place::Header(header) = place else { continue };
-            let Some(value) = given(arguments, name)? else { continue };
-            let text = style::expand(name, value, &style::strings(value, *style)?, *style);
+            let Some(value) = parameter.value(arguments)? else { continue };
+            let text = style::expand(name, &value, &style::strings(&value, *style)?, *style);
             let value = HeaderValue::try_from(text).ok().filter(|value| value.to_str().is_ok());
             headers
                 .insert(header, value.ok_or_else(|| format!("`{name}` is a header, so it must be printable ASCII"))?);

@@ -9,6 +9,22 @@ use crate::protocol::mcp::json::{self, Object};
 
 const NOT_UNRESERVED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_').remove(b'~');
 
+/// For `allowReserved`. What would end a value or a query, or be decoded into another character, is still escaped.
+const NOT_RESERVED: &AsciiSet = &NOT_UNRESERVED
+    .remove(b':')
+    .remove(b'/')
+    .remove(b'?')
+    .remove(b'@')
+    .remove(b'!')
+    .remove(b'$')
+    .remove(b'(')
+    .remove(b')')
+    .remove(b'*')
+    .remove(b',')
+    .remove(b'=')
+    .remove(b'[')
+    .remove(b']');
+
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Style {
     /// A list repeats the name, and an object is JSON.
@@ -100,6 +116,8 @@ pub fn expand(name: &str, value: &str, parts: &[impl Borrow<str>], style: Style)
 /// A query, or a form's body.
 pub struct QueryWriter<'a> {
     pub encoded: String,
+    /// Holds for the values that are added next.
+    pub allows_reserved: bool,
     limit: usize,
     names: &'a Names<'a>,
 }
@@ -107,24 +125,26 @@ pub struct QueryWriter<'a> {
 impl<'a> QueryWriter<'a> {
     /// A list repeats its name for each item, so the result needs a `limit` of its own.
     pub fn new(start: String, limit: usize, names: &'a Names<'a>) -> Self {
-        Self { encoded: start, limit, names }
+        Self { encoded: start, allows_reserved: false, limit, names }
     }
 
     pub fn add(&mut self, name: &str, value: &str, style: Style) -> Result<(), String> {
         match (Shape::of(value)?, style) {
             (Shape::Null, _) => Ok(()),
-            (_, Style::Json) => self.push(name, &encode(value)),
+            (_, Style::Json) => self.push(name, &self.escape(value)),
             (_, Style::Deep) => self.add_deep(name, name, value),
             (_, Style::Joined(separator)) => {
                 let parts = strings(value, style)?;
-                self.push(name, &parts.iter().map(|part| encode(part)).collect::<Vec<_>>().join(separator))
+                self.push(name, &parts.iter().map(|part| self.escape(part)).collect::<Vec<_>>().join(separator))
             }
-            (Shape::List(items), _) => items.into_iter().try_for_each(|item| self.push(name, &encode(&text(item)))),
+            (Shape::List(items), _) => {
+                items.into_iter().try_for_each(|item| self.push(name, &self.escape(&text(item))))
+            }
             (Shape::Map(object), Style::Exploded) => object.members().try_for_each(|(key, member)| {
                 self.names.claim(key, name)?;
                 self.add(key, member, Style::Plain)
             }),
-            _ => self.push(name, &encode(&text(value))),
+            _ => self.push(name, &self.escape(&text(value))),
         }
     }
 
@@ -137,7 +157,7 @@ impl<'a> QueryWriter<'a> {
         }
         match Shape::of(value)? {
             Shape::Null => Ok(()),
-            Shape::Scalar(text) => self.push(name, &encode(&text)),
+            Shape::Scalar(text) => self.push(name, &self.escape(&text)),
             Shape::List(items) => items.into_iter().enumerate().try_for_each(|(at, item)| {
                 let index = if item.starts_with(['[', '{']) { at.to_string() } else { String::new() };
                 self.add_deep(argument, &format!("{name}[{index}]"), item)
@@ -151,6 +171,10 @@ impl<'a> QueryWriter<'a> {
                 self.add_deep(argument, &inner, member)
             }),
         }
+    }
+
+    fn escape<'t>(&self, value: &'t str) -> Cow<'t, str> {
+        utf8_percent_encode(value, if self.allows_reserved { NOT_RESERVED } else { NOT_UNRESERVED }).into()
     }
 
     fn push(&mut self, name: &str, encoded_value: &str) -> Result<(), String> {

@@ -92,6 +92,15 @@ impl UrlTemplate {
         })
     }
 
+    /// The query parameters that hold no placeholder, decoded.
+    pub fn fixed_query(&self) -> Vec<(String, String)> {
+        let pair = |pieces: &Vec<Piece>| match &pieces[..] {
+            [Piece::Text(text)] => url::form_urlencoded::parse(text.as_bytes()).into_owned().next(),
+            _ => None,
+        };
+        self.query.iter().filter_map(pair).collect()
+    }
+
     pub fn base(&self) -> &str {
         &self.base
     }

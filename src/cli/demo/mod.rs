@@ -134,3 +134,10 @@ pub fn announce<'a>(parts: impl IntoIterator<Item = (&'a str, &'a str)>) {
         say(format_args!("   {name:21} {place}"));
     }
 }
+
+/// Opens MCP Inspector on this endpoint, signed in.
+fn inspector_command(url: &str, token: &str) -> String {
+    format!(
+        "npx @modelcontextprotocol/inspector@2 --transport http --server-url {url} --header 'Authorization: Bearer {token}'"
+    )
+}

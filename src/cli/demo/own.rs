@@ -64,6 +64,7 @@ pub async fn run(demo: Demo, options: &Options) -> Result<(), Error> {
     let lacks_a_document =
         server.gateway().site().config.endpoints.iter().any(|endpoint| !endpoint.backends.knows_its_apis());
     let opening = async {
+        let mut inspector = None;
         for resource in &resources {
             if options.config.is_none() && lacks_a_document {
                 return Err(Error::Failed(
@@ -71,6 +72,7 @@ pub async fn run(demo: Demo, options: &Options) -> Result<(), Error> {
                 ));
             }
             let (token, listed) = list(&issuer, resource).await?;
+            inspector.get_or_insert_with(|| super::inspector_command(&resource.url, &token));
             telemetry::flush();
             match listed {
                 Ok(tools) => show(resource, &tools),
@@ -82,7 +84,7 @@ pub async fn run(demo: Demo, options: &Options) -> Result<(), Error> {
                 "   This token has every scope that is asked for here, and lasts an hour.\n\nBearer {token}"
             ));
         }
-        invite(usual, &file);
+        invite(&inspector.unwrap_or_default(), &file);
         Ok(())
     };
     demo.serve(server, opening).await
@@ -141,12 +143,11 @@ fn unlisted(resource: &Resource, error: &SdkError) -> String {
     format!("{} lists no tools, and the log above says why: {error}{hint}", resource.url)
 }
 
-fn invite(url: &str, file: &str) {
+fn invite(inspector: &str, file: &str) {
     say(format_args!(
         "\n{BOLD}Your turn{BOLD:#}\n   \
-         Start MCP Inspector, choose Streamable HTTP, and connect to {url}\n   \
-         It signs you in with one click. Or give it the token above as the Authorization header.\n\n\
-         npx @modelcontextprotocol/inspector\n\n   \
+         Open MCP Inspector with that token, and switch the server on. Widgets are under Apps. It needs Node 22.19.\n\n\
+         {inspector}\n\n   \
          Change a rule, and the gateway reloads: {file}\n   \
          Anyone on this machine can sign in until you stop the demo."
     ));

@@ -53,13 +53,14 @@ pub async fn run(demo: Demo) -> Result<(), Error> {
 fn invite(url: &str, token: &str, file: &str) {
     let params = json!({ "name": "list_notes", "arguments": {} });
     let call = json!({ "jsonrpc": "2.0", "id": 1, "method": "tools/call", "params": params });
+    let inspector = super::inspector_command(url, token);
     say(format_args!(
         "\n{BOLD}Your turn{BOLD:#}\n   \
          Call a tool. The token lasts an hour; leave it out to get the 401.\n\n\
          curl -i {url} -w '\\n' -H 'Content-Type: application/json' -d '{call}' \
          -H 'Authorization: Bearer {token}'\n\n   \
-         Or sign in yourself: connect MCP Inspector to {url} (Streamable HTTP), and call list_notes.\n\n\
-         npx @modelcontextprotocol/inspector\n\n   \
+         Or open MCP Inspector with that token, and switch the server on. Without --header, you sign in yourself.\n\n\
+         {inspector}\n\n   \
          Or change a rule, and the gateway reloads: {file}\n   \
          To try your own server or API, see `doorward demo --help`."
     ));

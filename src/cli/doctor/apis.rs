@@ -1,13 +1,16 @@
-//! Whether each API's document can be had, and the API answers.
+//! Whether each API's document can be had, and the APIs and handlers answer. No tool is run.
+
+use std::collections::BTreeMap;
 
 use bytes::Bytes;
 use http::header::LOCATION;
 use http::{HeaderMap, Method, Response, StatusCode};
 use tokio::time::timeout;
 
+use super::report::listed;
 use super::{Doctor, TIMEOUT};
 use crate::backends::local::{Api, Handler};
-use crate::base::net::{AGENT, HttpUrl, NetError, OutboundRequest};
+use crate::base::net::{AGENT, HttpUrl, NetError, OutboundRequest, ProxyRoute};
 use crate::gateway::Endpoint;
 use crate::protocol::mcp::header;
 
@@ -48,6 +51,38 @@ impl Doctor<'_, '_> {
             }
             // The base URL is seldom a route, so even a refusal shows only that the API is there.
             _ => self.report.pass("api", format_args!("{answers}, so it is up; it serves {} tools", handlers.len())),
+        }
+    }
+
+    /// Any request might run a handler, so only a connection is made.
+    pub(super) async fn handlers(&mut self, endpoint: &Endpoint) {
+        let mut servers = BTreeMap::new();
+        for (name, tool) in &endpoint.backends.tools {
+            if let Some(handler) = tool.local.as_ref().and_then(|local| local.handler()) {
+                servers
+                    .entry(handler.route.server.origin())
+                    .or_insert((&handler.route.server, Vec::new()))
+                    .1
+                    .push(name);
+            }
+        }
+        // Those have been asked already.
+        for base in endpoint.backends.apis.iter().flat_map(|api| &api.base) {
+            servers.remove(base.origin());
+        }
+        for (origin, (url, tools)) in servers {
+            let server = format!("{origin}, which serves {},", listed(tools));
+            match self.client.probe(url).await {
+                Ok(()) if matches!(self.client.route(url), ProxyRoute::Through(_)) => {
+                    self.report.skip("handlers", format_args!("{server} is behind the proxy, which takes connections"))
+                }
+                Ok(()) => self.report.pass("handlers", format_args!("{server} takes connections")),
+                Err(error) => self.report.fail(
+                    "handlers",
+                    format_args!("{server} cannot be reached: {error}"),
+                    "start that server, or correct `handler`",
+                ),
+            }
         }
     }
 

@@ -8,7 +8,7 @@ mod backend;
 pub mod command;
 mod exchange;
 mod front;
-mod handlers;
+
 mod issuer;
 mod keys;
 mod login;

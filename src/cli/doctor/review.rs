@@ -1,4 +1,4 @@
-//! What ChatGPT's app review rejects, as far as a list can show it, with the config that mends it.
+//! What hosts refuse and ChatGPT's app review rejects, as far as a list can show it, with the config that mends it.
 
 use crate::config::toml_key;
 use std::collections::BTreeMap;
@@ -9,6 +9,7 @@ use super::Doctor;
 use super::report::{MAX_NAMES, listed};
 use super::widgets::ServedWidget;
 use crate::auth::policy::Policy;
+use crate::backends::rest::hosts;
 use crate::gateway::Endpoint;
 
 const HINTS: [&str; 3] = ["readOnlyHint", "destructiveHint", "openWorldHint"];
@@ -38,12 +39,27 @@ impl Doctor<'_, '_> {
                 (name, Shown { entry, wording: endpoint.backends.tools.get(name).map(|tool| &tool.wording) })
             })
             .collect();
+        self.host_limits(&tools);
         let before = self.report.checks.len();
         self.hints(endpoint, &tools);
         self.descriptions(endpoint, &tools);
         self.widget_keys(endpoint, widgets);
         if self.report.checks.len() == before {
             self.report.pass("review", "each tool has its hints and a description, and each widget a CSP and a domain");
+        }
+    }
+
+    fn host_limits(&mut self, tools: &BTreeMap<&str, Shown<'_>>) {
+        let mut refused = BTreeMap::<_, Vec<_>>::new();
+        for (name, tool) in tools {
+            hosts::objections(tool.entry)
+                .into_iter()
+                .for_each(|objection| refused.entry(objection).or_default().push(name));
+        }
+
+        for (objection, names) in refused {
+            let (what, fix) = objection.explain();
+            self.report.warn("schemas", format_args!("{what}: {}", listed(names)), fix);
         }
     }
 

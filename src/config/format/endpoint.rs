@@ -11,7 +11,7 @@ use super::defaults::{Count, Seconds, Switch, Timeout};
 use crate::auth::identity::AuthMethod;
 use crate::auth::rate::Rate;
 use crate::backends::stdio::Sharing;
-use crate::config::values::{Claims, Headers, Network, SecretSource};
+use crate::config::values::{Claims, Headers, Network, SecretSource, Size};
 use crate::gateway::ChallengeStyle;
 
 pub const PATH: &str = "/mcp";
@@ -81,6 +81,7 @@ pub struct Endpoint {
     pub rate_limit: Option<Rate>,
     /// Who may call. Default: any address.
     pub allowed_networks: Option<Vec<Network>>,
+
     /// resource_name in the metadata.
     pub name: Option<String>,
     /// resource_documentation in the metadata.
@@ -182,7 +183,7 @@ macro_rules! with_caller_keys {
 
 with_caller_keys!(Endpoint, Upstream);
 
-/// A REST API, described by an OpenAPI 3.0 or 3.1 document.
+/// A REST API, described by an OpenAPI 3 or Swagger 2.0 document.
 #[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct Api {
@@ -210,6 +211,15 @@ pub struct Api {
     /// Required on top of every rule, for all its tools.
     #[serde(default)]
     pub claims: Claims,
+    /// Names for tools, by operation id or route: { "GET /items/{id}" = "get_item" }. They get no prefix.
+    #[serde(default)]
+    pub rename: BTreeMap<String, String>,
+    /// Headers of a reply that the model is shown. Default: Location, Link, X-Total-Count and Retry-After.
+    pub reply_headers: Option<Vec<String>>,
+    /// A larger result is a tool error.
+    pub max_result_size: Option<Size>,
+    /// false skips the check of the arguments against their schema. Default: true.
+    pub validate: Option<bool>,
 }
 
 /// A signed JWT about the caller, for the upstream and handlers.
@@ -348,6 +358,14 @@ with_rule!(Tool {
     /// For the handler's whole reply.
     #[schemars(extend("default" = Timeout::default()))]
     pub timeout: Option<Timeout>,
+    /// The members of an API's or handler's JSON reply to keep: ["id", "owner.name"].
+    pub fields: Option<Vec<String>>,
+    /// Headers of a reply that the model is shown. Default: Location, Link, X-Total-Count and Retry-After.
+    pub reply_headers: Option<Vec<String>>,
+    /// A larger result is a tool error.
+    pub max_result_size: Option<Size>,
+    /// false skips the check of the arguments against their schema. Default: true.
+    pub validate: Option<bool>,
     /// The widget that shows its result.
     pub widget: Option<String>,
     /// Merged into the listed tool's _meta.
@@ -355,8 +373,13 @@ with_rule!(Tool {
 });
 
 with_rule!(Widget {
-    /// Required. The HTML file.
+    /// One HTML file that holds all of it.
     pub file: Option<PathBuf>,
+    /// In place of file: a bundler's output folder, whose other files are served under /widgets/NAME/.
+    pub dir: Option<PathBuf>,
+    /// The page of `dir`, once that has been read.
+    #[serde(skip)]
+    pub page: Option<String>,
     pub csp: Option<Csp>,
     /// What it asks the browser for.
     pub permissions: Vec<Permission>,

@@ -14,7 +14,7 @@ use serde_json::json;
 use super::page;
 use crate::auth::identity::discovery::{OAUTH, OPENID};
 use crate::auth::oauth::METADATA_PATH;
-use crate::gateway::{Asset, Body, Site, whole};
+use crate::gateway::{Asset, AssetKind, Body, Site, whole};
 
 pub const JSON: &str = "application/json";
 pub const TEXT: &str = "text/plain; charset=utf-8";
@@ -102,9 +102,11 @@ fn asset(asset: &Asset, request: &Parts) -> Response<Body> {
         true => document(StatusCode::NOT_MODIFIED, &asset.content_type, ""),
         false => document(StatusCode::OK, &asset.content_type, asset.content.clone()),
     };
-    // A widget runs on its host's origin, and a file may change under its name at any reload.
+    let caching =
+        if asset.kind == AssetKind::Plain { "public, no-cache" } else { "public, max-age=31536000, immutable" };
+    // A widget runs on its host's origin.
     let response = with(response, HeaderName::from_static("cross-origin-resource-policy"), "cross-origin");
-    with(with(response, ETAG, &asset.etag), CACHE_CONTROL, "public, no-cache")
+    with(with(response, ETAG, &asset.etag), CACHE_CONTROL, caching)
 }
 
 fn with(mut response: Response<Body>, name: HeaderName, value: &str) -> Response<Body> {

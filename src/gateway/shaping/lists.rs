@@ -70,6 +70,10 @@ impl<'a> Pass<'a> {
         self.route.server().max_response_size
     }
 
+    pub fn endpoint(&self) -> &BackendSettings {
+        &self.route.service.endpoint.backends
+    }
+
     pub fn state(&self) -> &ListState {
         &self.route.service.lists
     }
@@ -228,7 +232,8 @@ impl<'a> Pass<'a> {
         let configured = self.route.service.endpoint.backends.tools.get(&tool.name);
         configured.inspect(|configured| merge(&mut entry, &configured.wording));
         for name in tool.requirement.set_arguments().iter().flat_map(|(set, _)| set.0.keys()) {
-            if let Some(schema) = entry.get("inputSchema").and_then(|schema| without_argument(schema, name)) {
+            let name = tool.tool.as_ref().map_or_else(|| name.clone(), |listed| listed.inputs.listed_name(name));
+            if let Some(schema) = entry.get("inputSchema").and_then(|schema| without_argument(schema, &name)) {
                 entry.set("inputSchema", schema);
             }
         }

@@ -4,7 +4,7 @@
 
 use std::sync::atomic::Ordering::Relaxed;
 
-use serde_json::Value;
+use serde_json::{Value, json};
 
 use super::lists::{Pass, TooLarge};
 
@@ -12,6 +12,7 @@ use crate::backends::{BackendError, local};
 use crate::protocol::mcp::json::{self, Object};
 use crate::protocol::mcp::{Call, List, Message, Method, rpc};
 
+const UI_EXTENSION: &str = "io.modelcontextprotocol/ui";
 pub const UNREADABLE: BackendError = BackendError::Garbage("a message is not valid JSON, or repeats a key");
 
 pub enum ShapeError {
@@ -101,8 +102,19 @@ fn result(pass: &mut Pass<'_>, request: Option<&Message>, text: &str, out: &mut 
                 }
             }
             ("capabilities", _) => {
-                if let Some(capabilities) = with_local_capabilities(pass, value) {
-                    out.replace(value).push_str(&capabilities);
+                let capabilities = with_local_capabilities(pass, value);
+                let instructions =
+                    pass.endpoint().instructions.as_deref().filter(|_| result.get("instructions").is_none());
+                if capabilities.is_some() || instructions.is_some() {
+                    let out = out.replace(value);
+                    out.push_str(capabilities.as_deref().unwrap_or(value));
+                    out.extend(instructions.map(|text| format!(r#","instructions":{}"#, json::quote(text))));
+                }
+            }
+            ("instructions", _) if result.get("capabilities").is_some() => {
+                if let Some(own) = &pass.endpoint().instructions {
+                    let all = json::string(value).map_or(own.clone(), |theirs| format!("{own}\n\n{theirs}"));
+                    out.replace(value).push_str(&json::quote(all.trim_end()));
                 }
             }
             _ => {}
@@ -136,7 +148,18 @@ fn with_local_capabilities(pass: &Pass<'_>, text: &str) -> Option<String> {
     };
     let lacking: Vec<_> = [List::Tools, List::Resources].into_iter().filter(lacks).collect();
     lacking.iter().for_each(|list| capabilities.set(list.member(), "{}"));
-    (!lacking.is_empty()).then(|| capabilities.to_string())
+    // Some hosts show a widget only if its server declares the extension.
+    let mut extensions = capabilities.get("extensions").and_then(Object::parse_wide).unwrap_or_default();
+    let mut types: Vec<_> = pass.endpoint().widgets.iter().map(|widget| widget.mime_type.as_str()).collect();
+    if types.is_empty() || extensions.get(UI_EXTENSION).is_some() {
+        return (!lacking.is_empty()).then(|| capabilities.to_string());
+    }
+    types.sort_unstable();
+    types.dedup();
+    extensions.set(UI_EXTENSION, json!({ "mimeTypes": types }).to_string());
+    let extensions = extensions.to_string();
+    capabilities.set("extensions", extensions);
+    Some(capabilities.to_string())
 }
 
 /// The request for a list that `answer` is to.

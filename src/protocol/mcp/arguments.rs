@@ -44,6 +44,19 @@ pub fn set(arguments: &str, path: &[&str], value: &str) -> Result<String, Unclea
     with(&cleared, path, value)
 }
 
+/// The arguments with the one named `from`, if there is one, under the name `to`.
+pub fn renamed(arguments: &str, from: &str, to: &str) -> Result<String, Unclear> {
+    let mut holder = Object::parse_wide(arguments).ok_or(Unclear::NoObject)?;
+    if holder.keys().filter(|key| *key == from || *key == to).count() > 1 {
+        return Err(Unclear::Twice);
+    }
+    if let Some(value) = holder.get(from).map(str::to_owned) {
+        holder.remove(from);
+        holder.set(to, value);
+    }
+    Ok(holder.to_string())
+}
+
 /// Whether the JSON `text` is `value`, in type too. Numbers are compared as text, so none is rounded.
 pub fn equals(text: &str, value: &Value) -> bool {
     match value {

@@ -20,6 +20,8 @@ const MAX_SHAPES: usize = 2000;
 pub struct Inputs {
     shape: Shape,
     pub mirrors: Vec<Mirror>,
+    /// Each safe name under which an API's argument is listed, with its own name. Calls and rules may use either.
+    pub aliases: Vec<(String, String)>,
 }
 
 /// An argument that clients repeat in a header, so that a balancer can route on it.
@@ -61,18 +63,42 @@ impl Inputs {
         self.shape.members.iter().flatten().map(|(name, _)| name.as_str())
     }
 
+    /// The safe and the own name of the argument that `name` is or lies in, and the rest of `name`.
+    pub fn alias_of<'a>(&'a self, name: &'a str) -> Option<(&'a str, &'a str, &'a str)> {
+        splits(name).find_map(|(key, _)| {
+            let (safe, own) = self.aliases.iter().find(|(safe, own)| safe == key || own == key)?;
+            Some((safe.as_str(), own.as_str(), &name[key.len()..]))
+        })
+    }
+
+    /// `name` as the schema has it.
+    pub fn listed_name(&self, name: &str) -> String {
+        self.alias_of(name).map_or_else(|| name.to_owned(), |(safe, _, rest)| [safe, rest].concat())
+    }
+
+    /// `name` as its API has it.
+    pub fn own_name(&self, name: &str) -> String {
+        self.alias_of(name).map_or_else(|| name.to_owned(), |(_, own, rest)| [own, rest].concat())
+    }
+
     /// The readings of `name` that the tool may take. Where the schema names no arguments, that is all of them.
     pub fn paths_of<'n>(&self, name: &'n str) -> Vec<Vec<&'n str>> {
         self.shape.paths_of(name)
     }
 
+    /// Where to set `name`: under the longest key that the schema has, and where it has none, a key for each step.
+    pub fn place_of<'n>(&self, name: &'n str) -> Vec<&'n str> {
+        self.shape.place_of(name)
+    }
+
     /// Whether the schema shows that the tool has no argument `name`.
     pub fn lacks(&self, name: &str) -> bool {
-        self.shape.lacks(name)
+        self.shape.lacks(&self.listed_name(name))
     }
 
     /// Whether `other` has the argument `name` in the same places, and of the same type.
     pub fn agrees_on(&self, other: &Self, name: &str) -> bool {
+        let name = &self.listed_name(name);
         let has_same_type = |path: &Vec<&str>| self.shape.types_at(path) == other.shape.types_at(path);
         self.paths_of(name) == other.paths_of(name) && self.paths_of(name).iter().all(has_same_type)
     }
@@ -147,6 +173,15 @@ impl Shape {
             paths.extend(rests.into_iter().map(|rest| [vec![key], rest].concat()));
         }
         paths
+    }
+
+    fn place_of<'n>(&self, name: &'n str) -> Vec<&'n str> {
+        match splits(name).filter_map(|(key, below)| Some((key, self.member(key)?, below))).last() {
+            Some((key, member, below)) => {
+                [vec![key], below.map_or_else(Vec::new, |below| member.place_of(below))].concat()
+            }
+            None => name.split('.').collect(),
+        }
     }
 
     fn lacks(&self, name: &str) -> bool {

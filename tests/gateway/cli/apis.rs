@@ -141,8 +141,8 @@ fn a_document_that_cannot_be_used_is_refused_with_the_reason() {
     let bomb = format!("openapi: 3.0.0\na0: &a0 x\n{}", (1..12).map(level).collect::<String>());
     let long_bomb = format!("openapi: 3.0.0\na: &a {}\nb: [{}]", "x".repeat(100_000), "*a,".repeat(10_000));
     let cases = [
-        (r#"{"swagger": "2.0"}"#.to_owned(), "swagger2openapi"),
-        ("openapi: 4.0.0".to_owned(), "reads 3.0 and 3.1"),
+        (r#"{"swagger": "1.2"}"#.to_owned(), "reads 2.0 to 3.2"),
+        ("openapi: 4.0.0".to_owned(), "reads 2.0 to 3.2"),
         ("name: x".to_owned(), "no OpenAPI document"),
         ("<!doctype html>".to_owned(), "web page"),
         (r#"{"openapi": "#.to_owned(), "line 1"),
@@ -175,4 +175,47 @@ async fn a_fetched_document_names_no_other_origin_and_may_be_down() {
     let ran = run_aside(prepared(&setup, &api), "").await;
     assert_has(&ran.all(), &["warning", "503", "shop not read yet"]);
     assert_eq!(ran.status, 0);
+}
+
+#[test]
+fn a_key_for_names_or_replies_that_cannot_hold_is_an_error() {
+    let shop = document(json!({"/a": {"get": {"operationId": "a"}, "put": {"operationId": "b"}}}));
+    let with = |keys: &str| check(&shop, &format!("'*'\nheaders.X-Key = 'k'\n{keys}"));
+    let cases = [
+        ("rename.c = 'd'", "no operation"),
+        ("rename.'GET *' = 'd'", "no operation"),
+        ("rename.a = 'b'", "the name of another operation"),
+        ("rename = { a = 'c', 'GET /a' = 'd' }", "in another way too"),
+        ("rename.a = 'a b'", "expected a name"),
+        ("reply_headers = ['Set-Cookie']", "reserved"),
+        ("[endpoints.main.tools]\na.reply_headers = ['x_key']", "reserved"),
+        ("[endpoints.main.tools]\na.fields = []", "one or more members"),
+        ("[endpoints.main.tools]\nof_the_upstream.fields = ['id']", "only for a tool with a handler"),
+        ("[endpoints.main.tools]\n'a*'.validate = false", "only for a tool with a handler"),
+    ];
+    for (keys, reason) in cases {
+        assert_refused(&with(keys), &[reason]);
+    }
+    assert_has(&with("rename = { a = 'b', b = 'a' }").stdout, &["(GET /a)", "(PUT /a)"]);
+}
+
+#[test]
+fn it_says_why_a_frame_could_not_load_a_widgets_script() {
+    let cases = [
+        (r#"<script type="module" src="/assets/a.js"></script>"#, Some("`dir`")),
+        ("<LINK rel='stylesheet' href=a.css>", Some("`dir`")),
+        (r#"<script src="https://other.example/a.js"></script>"#, Some("resource_domains")),
+        (r#"<script src="//a.cdn.example/a.js"></script><link rel="icon" href="/a.ico">"#, None),
+        (r#"<base href="https://a.cdn.example/"><script src="a.js"></script>"#, None),
+        (r#"<!-- <script src="a.js"> --><script>write('<script src="a.js">')</script>"#, None),
+    ];
+    for (html, fix) in cases {
+        let setup = Setup::new().file("w.html", html);
+        setup.write_config(&format!(
+            "{CONFIG}widgets.w = {{ file = 'w.html', csp.resource_domains = ['https://*.cdn.example'] }}"
+        ));
+        let ran = run(&mut setup.command("check"), "");
+        assert_eq!((ran.status, ran.stderr.contains("cannot load")), (0, fix.is_some()), "{html}: {ran:?}");
+        assert_has(&ran.stderr, fix.as_slice());
+    }
 }

@@ -3,7 +3,7 @@
 use std::future::ready;
 
 use bytes::Bytes;
-use serde_json::json;
+use serde_json::{Value, json};
 
 use super::clinic::{Clinic, Patient};
 use super::run::{Blame, Ran, assert_has, run_aside};
@@ -148,4 +148,39 @@ async fn an_upstream_that_may_need_a_forwarded_header_is_only_a_warning() {
         let ran = examine(&clinic, &format!("upstream.url = '{}/mcp'\n{lines}", server.url)).await;
         ran.assert_blames(&[(blame, words)]);
     }
+}
+
+#[tokio::test]
+async fn the_host_that_would_refuse_a_tool_or_a_widget_is_named() {
+    let clinic = Patient::default().admit().await;
+    let with = |name: &str, schema: Value| patched(reviewed_tool(name), json!({"inputSchema": schema}));
+    let argument = |name: &str, schema: Value| with(name, json!({"type": "object", "properties": {"a": schema}}));
+    let long = "n".repeat(65);
+    clinic.stack.upstream.offer(json!({"tools": [
+        argument("fine", json!({"anyOf": [{"type": "string", "pattern": "^(?:a)$"}, {"type": "null"}]})),
+        reviewed_tool(&long),
+        with("named", json!({"type": "object", "properties": {"$top": {"type": "integer"}}})),
+        with("branched", json!({"type": "object", "anyOf": [{"required": ["a"]}]})),
+        argument("untyped", json!({})),
+        argument("looking", json!({"type": "string", "pattern": "(?=a)"})),
+        argument("stray", json!({"type": "string", "required": true})),
+    ]}));
+    std::fs::write(clinic.stack.gateway.setup.path("vite.html"), r#"<script src="/assets/a.js"></script>"#).unwrap();
+    let config = format!(
+        "upstream.url = '{0}'\nwidgets.vite = {{ file = 'vite.html', csp = {{}}, domain = 'https://w.example' }}\n\
+         [endpoints.main.tools.own]\nhandler = '{0}'\ndescription = 'Own.'\ninput_schema.properties.a.type = 'array'\n\
+         annotations = {{ readOnlyHint = true, destructiveHint = false, openWorldHint = false }}",
+        clinic.stack.upstream.url
+    );
+    examine(&clinic, &config).await.assert_blames(&[
+        ("warn config", &["/assets/a.js", "`dir`"]),
+        ("fail widgets", &["vite would be blank", "`dir`"]),
+        ("warn schemas", &["Claude refuses a tool name", "nnn"]),
+        ("warn schemas", &["Claude refuses an argument name", ": named =>"]),
+        ("warn schemas", &["Claude refuses oneOf", ": branched =>"]),
+        ("warn schemas", &["Claude Code", ": untyped =>"]),
+        ("warn schemas", &["ChatGPT refuses a pattern", ": looking =>"]),
+        ("warn schemas", &["without `items`", ": own =>"]),
+        ("warn schemas", &["VS Code refuses", ": stray =>"]),
+    ]);
 }

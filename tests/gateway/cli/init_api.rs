@@ -49,6 +49,7 @@ operations = [
   # "add_item", # POST /items
   # "cart", # GET /cart
 ]
+max_result_size = "128KiB"
 "#;
     let written = fs::read_to_string(folder.path().join("config.toml")).unwrap();
     assert!(written.ends_with(expected), "{written}");
@@ -95,4 +96,29 @@ fn of_two_operations_with_one_id_only_the_chosen_is_turned_on() {
     run(&mut init(&folder, "--openapi api.json --base-url localhost:8000"), "");
     let checked = run(&mut command(&folder, "check"), "");
     assert!(checked.stdout.contains("(GET /a)") && !checked.stdout.contains("(PUT /a)"), "{checked:?}");
+}
+
+#[test]
+fn it_renames_a_generators_ids_and_passes_on_what_the_document_says() {
+    let folder = TempDir::new().unwrap();
+    let paged = json!({"200": {"headers": {"X-Next-Cursor": {}, "link": {}, "Set-Cookie": {}}}});
+    let crm = json!({"openapi": "3.1.0", "info": {"description": "Contacts, \"by name\"."}, "paths": {
+        "/contacts": {"get": {"operationId": "list_contacts_contacts_get", "responses": paged}},
+        "/contacts/{contact_id}/files": {"post": {"operationId": "upload_file_contacts__contact_id__files_post"}},
+        "/deals": {"get": {"operationId": "0123456789abcdef0123456789abcdef", "summary": "List deals"}},
+        "/a": {"get": {"operationId": "index_a_get"}},
+        "/b": {"get": {"operationId": "index_b_get"}},
+    }});
+    fs::write(folder.path().join("api.json"), crm.to_string()).unwrap();
+    assert_eq!(run(&mut init(&folder, "--openapi api.json --base-url localhost:8000"), "").status, 0);
+    let written = fs::read_to_string(folder.path().join("config.toml")).unwrap();
+    let expected = r#"# reply_headers = ["Location", "Link", "X-Total-Count", "Retry-After", "X-Next-Cursor"]
+
+[endpoints.main.apis.api.rename]
+"GET /contacts" = "list_contacts"
+"POST /contacts/{contact_id}/files" = "upload_file"
+"GET /deals" = "list_deals"
+"#;
+    assert_has(&written, &[expected, r#"instructions = "Contacts, \"by name\".""#]);
+    assert_has(&run(&mut command(&folder, "check"), "").stdout, &["list_contacts ", "list_deals", "index_a_get"]);
 }

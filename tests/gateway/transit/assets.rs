@@ -1,8 +1,12 @@
-//! `assets_dir`, served under `/widgets/`.
+//! `assets_dir` and a widget's `dir`, served under `/widgets/`.
 
 use std::os::unix::fs::symlink;
 
+use serde_json::json;
+
 use super::rig::Rig;
+use crate::support::client::rpc;
+use crate::support::eventually;
 use crate::support::stack::Plan;
 
 const FILES: [(&str, &str); 5] = [
@@ -62,4 +66,57 @@ async fn nothing_outside_the_folder_is_reachable() {
         let reply = rig.gateway.get(&format!("/widgets/{path}")).send().await;
         assert_eq!(reply.status, 404, "{path}: {reply:?}");
     }
+}
+
+const PAGE: &str = r#"<script type="module" src="/assets/index-HASH.js"></script><link rel=stylesheet href=./app.css><a href="/docs">"#;
+
+/// Replaces the folder `dist` as a bundler does.
+fn build(dist: &std::path::Path, hash: &str) {
+    std::fs::remove_dir_all(dist).ok();
+    std::fs::create_dir_all(dist.join("assets")).unwrap();
+    let files = [
+        ("index.html".to_owned(), PAGE.replace("HASH", hash)),
+        (format!("assets/index-{hash}.js"), r#"load("/logo.svg", "/api/items")"#.to_owned()),
+        (format!("assets/index-{hash}.js.map"), "sources".to_owned()),
+        ("app.css".to_owned(), "a{background:url(/logo.svg)}".to_owned()),
+        ("logo.svg".to_owned(), "<svg/>".to_owned()),
+    ];
+    files.into_iter().for_each(|(name, text)| std::fs::write(dist.join(name), text).unwrap());
+}
+
+#[tokio::test]
+async fn a_bundlers_folder_is_a_widget_whose_last_build_stays() {
+    const CONFIG: &str = "widgets.app = { dir = 'dist', uri = 'ui://app' }";
+    let plan = Plan::new().await.setup(|setup| {
+        build(&setup.path("dist"), "Aa1-_Bb2");
+        setup
+    });
+    let rig = Rig::of(plan, CONFIG).await;
+    let origin = rig.resource.strip_suffix("/mcp").unwrap();
+    let read =
+        async || rig.ask(rpc("resources/read", json!({"uri": "ui://app"}))).send().await.result()["contents"][0].take();
+    let get = async |name: &str| rig.gateway.get(&format!("/widgets/app/{name}")).send().await;
+
+    let (widget, base) = (read().await, format!("{origin}/widgets/app/"));
+    let page = PAGE.replace("HASH", "Aa1-_Bb2").replace("/assets", &format!("{base}assets")).replace("./", &base);
+    assert_eq!((&widget["text"], &widget["_meta"]["ui"]["csp"]["resourceDomains"]), (&json!(page), &json!([origin])));
+    let (script, style) = (get("assets/index-Aa1-_Bb2.js").await, get("app.css").await);
+    assert_eq!(script.text, format!(r#"load("{base}logo.svg", "/api/items")"#));
+    assert_eq!(style.text, format!("a{{background:url({base}logo.svg)}}"));
+    assert!(script.header("cache-control").unwrap().contains("immutable"));
+    assert_eq!(style.header("cache-control"), Some("public, no-cache"));
+    for hidden in ["index.html", "assets/index-Aa1-_Bb2.js.map"] {
+        assert_eq!(get(hidden).await.status, 404);
+    }
+
+    build(&rig.gateway.setup.path("dist"), "Cc3Dd4Ee");
+    eventually("the new build", async || read().await.to_string().contains("Cc3Dd4Ee")).await;
+    rig.reload(CONFIG).await;
+    assert_eq!(get("assets/index-Aa1-_Bb2.js").await.status, 200);
+    build(&rig.gateway.setup.path("dist"), "Ff5Gg6Hh");
+    rig.reload(CONFIG).await;
+    assert_eq!(
+        [get("assets/index-Aa1-_Bb2.js").await.status, get("assets/index-Cc3Dd4Ee.js").await.status],
+        [404, 200]
+    );
 }

@@ -130,3 +130,25 @@ async fn a_widget_is_as_protected_as_its_tool_or_its_own_rule_under_every_uri() 
         }
     }
 }
+
+#[tokio::test]
+async fn a_relayed_handshake_gains_the_ui_extension_and_the_endpoints_instructions() {
+    let plan = Plan::new().await.setup(|setup| setup.file("w.html", "<p>"));
+    let rig = Rig::of(plan, "instructions = 'Ours.'\nwidgets.w.file = 'w.html'").await;
+    let handshake = async |mut theirs: Value| {
+        theirs["protocolVersion"] = "2025-11-25".into();
+        rig.on("initialize", move |seen| answer(seen, theirs.clone()));
+        rig.ask(crate::support::client::initialize()).send().await.result()
+    };
+    let result = handshake(json!({"instructions": "Theirs.", "capabilities": {"extensions": {"x": {}}}})).await;
+    let extensions = json!({"x": {}, "io.modelcontextprotocol/ui": {"mimeTypes": ["text/html;profile=mcp-app"]}});
+    assert_eq!(
+        (&result["instructions"], &result["capabilities"]["extensions"]),
+        (&json!("Ours.\n\nTheirs."), &extensions)
+    );
+    assert_eq!(handshake(json!({"capabilities": {}})).await["instructions"], "Ours.");
+
+    rig.reload("").await;
+    let result = handshake(json!({"capabilities": {}})).await;
+    assert_eq!((result.get("instructions"), &result["capabilities"]), (None, &json!({})));
+}

@@ -5,13 +5,13 @@ use std::collections::{BTreeMap, HashMap, HashSet};
 use http::{HeaderValue, Method};
 use serde_json::{Value, json};
 
-use super::document::Document;
-use super::keywords::{is_file, shortened};
+use super::document::{Document, member};
+use super::keywords::{file_argument, is_file, shortened};
 use super::node::Node;
 use super::operation::Operation;
 use super::parameters::form_style;
 use super::schema::Schemas;
-use crate::backends::rest::{Body, Encoding, Field, Style};
+use crate::backends::rest::{Body, Content, Encoding, Field, Style};
 use crate::base::telemetry::clip;
 
 const BRANCHES: [&str; 3] = ["allOf", "anyOf", "oneOf"];
@@ -25,7 +25,7 @@ pub struct RequestBody<'d> {
 
 /// In the order of preference.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-enum MediaKind {
+pub enum MediaKind {
     Json,
     /// Such as `application/merge-patch+json`.
     OtherJson,
@@ -39,40 +39,50 @@ enum MediaKind {
 
 impl<'d> RequestBody<'d> {
     pub fn of(operation: &Operation<'d>, schemas: &mut Schemas<'d>) -> Result<Option<Self>, String> {
-        let written = schemas.document.follow(&operation.node["requestBody"])?;
+        let document = schemas.document;
+        let written = document.follow(operation.body)?;
         let required = written["required"].is_true();
-        let best = written["content"].members().into_iter().min_by_key(|(media, _)| kind(media));
+        let content = document.follow(&written["content"])?.members();
+        let best = content.iter().copied().min_by_key(|(media, _)| kind(media));
+        if best.is_none() && (required || !written.is_map() && !written.is_null()) {
+            return Err("its `requestBody` names no media type".to_owned());
+        }
         // Many servers and proxies drop the body of a GET.
         let is_idle = !required && matches!(operation.method, Method::GET | Method::HEAD);
         let Some((media_type, media)) = best.filter(|_| !is_idle) else { return Ok(None) };
+        let media = document.follow(media)?;
+        let binary = || {
+            let is_binary = |media: &&str| matches!(kind(media), MediaKind::Any | MediaKind::Binary);
+            Encoding::Binary(content.iter().map(|(media, _)| *media).filter(is_binary).map(essence).collect())
+        };
         let schema = &media["schema"];
         let resolved = schemas.document.follow(schema)?;
         let is_object = resolved["type"].text().is_none_or(|name| name == "object");
         let (media_type, encoding) = match kind(media_type) {
-            MediaKind::Any if is_file(resolved) => ("application/octet-stream", Encoding::Binary),
+            MediaKind::Any if is_file(resolved) => ("application/octet-stream", binary()),
             MediaKind::Json | MediaKind::OtherJson | MediaKind::Any if media_type.contains('*') => {
                 ("application/json", Encoding::Json)
             }
             MediaKind::Json | MediaKind::OtherJson | MediaKind::Any => (media_type, Encoding::Json),
-            MediaKind::Form if is_object => (media_type, Encoding::Form(fields(media, schemas)?)),
-            MediaKind::Multipart if is_object => (media_type, Encoding::Multipart(fields(media, schemas)?)),
+            MediaKind::Form if is_object => (media_type, Encoding::Form(fields(media, false, schemas)?)),
+            MediaKind::Multipart if is_object => (media_type, Encoding::Multipart(fields(media, true, schemas)?)),
             MediaKind::Text if media_type.contains('*') => ("text/plain", Encoding::Text),
             MediaKind::Form => (media_type, Encoding::WrittenForm),
             MediaKind::Text => (media_type, Encoding::Text),
-            MediaKind::Binary if media_type.contains('*') => ("application/octet-stream", Encoding::Binary),
-            MediaKind::Binary => (media_type, Encoding::Binary),
+            MediaKind::Binary if media_type.contains('*') => ("application/octet-stream", binary()),
+            MediaKind::Binary => (media_type, binary()),
             MediaKind::Multipart | MediaKind::Unsupported => {
                 return Err(format!("its body is {} of a form that cannot be written", clip(media_type)));
             }
         };
         let media_type = HeaderValue::from_str(media_type).map_err(|_| "its body's media type is not valid")?;
         let body = Body { media_type, encoding, required };
-        Ok(Some(Self { body, schema, description: written["description"].text() }))
+        Ok(Some(Self { body, schema, description: member(&document.layers(operation.body)?, "description").text() }))
     }
 
     /// Whether its members could each be an argument.
     pub fn has_members(&self) -> bool {
-        !matches!(self.body.encoding, Encoding::Text | Encoding::WrittenForm | Encoding::Binary)
+        !matches!(self.body.encoding, Encoding::Text | Encoding::WrittenForm | Encoding::Binary(_))
     }
 
     /// The schema of an argument that is the whole body.
@@ -80,9 +90,7 @@ impl<'d> RequestBody<'d> {
         let media_type = self.body.media_type.to_str().unwrap_or_default();
         let is_string = schemas.document.follow(self.schema)?["type"].text() == Some("string");
         let mut schema = match self.body.encoding {
-            Encoding::Binary => {
-                json!({ "type": "string", "contentEncoding": "base64", "contentMediaType": media_type })
-            }
+            Encoding::Binary(_) => file_argument(json!({ "contentMediaType": media_type })),
             Encoding::Text | Encoding::WrittenForm if !is_string || is_file(schemas.document.follow(self.schema)?) => {
                 json!({ "type": "string", "contentMediaType": media_type })
             }
@@ -95,9 +103,12 @@ impl<'d> RequestBody<'d> {
     }
 }
 
-fn kind(media_type: &str) -> MediaKind {
-    let essence = media_type.split(';').next().unwrap_or_default().trim().to_ascii_lowercase();
-    match essence.as_str() {
+fn essence(media_type: &str) -> String {
+    media_type.split(';').next().unwrap_or_default().trim().to_ascii_lowercase()
+}
+
+pub fn kind(media_type: &str) -> MediaKind {
+    match essence(media_type).as_str() {
         "application/json" => MediaKind::Json,
         "application/x-www-form-urlencoded" => MediaKind::Form,
         "multipart/form-data" => MediaKind::Multipart,
@@ -113,30 +124,60 @@ fn kind(media_type: &str) -> MediaKind {
 }
 
 /// The fields of a form or of multipart, from every branch of its schema.
-fn fields<'d>(media: &'d Node, schemas: &mut Schemas<'d>) -> Result<BTreeMap<String, Field>, String> {
-    let mut fields = BTreeMap::new();
-    for part in schemas.document.parts(&media["schema"], &BRANCHES)? {
-        for (name, property) in part["properties"].members() {
+fn fields<'d>(
+    media: &'d Node,
+    is_multipart: bool,
+    schemas: &mut Schemas<'d>,
+) -> Result<BTreeMap<String, Field>, String> {
+    let (document, mut fields) = (schemas.document, BTreeMap::new());
+    for part in document.parts(&media["schema"], &BRANCHES)? {
+        for (name, property) in document.properties(part)? {
             let encoding = &media["encoding"][name];
-            let forms = schemas.document.parts(property, &[&BRANCHES[..], &["items"]].concat())?;
+            let forms = document.parts(property, &[&BRANCHES[..], &["items"]].concat())?;
             schemas.spend(name.len() + forms.len())?;
-            let has_style = encoding.get("style").or(encoding.get("explode")).is_some();
             let named = encoding["contentType"]
                 .text()
                 .or_else(|| forms.iter().find_map(|form| form["contentMediaType"].text()));
-            let media_type = named.and_then(|list| list.split(',').next()).map(str::trim);
-            let media_type = media_type.filter(|media| !media.contains('*') && HeaderValue::from_str(media).is_ok());
-            let style = if has_style { form_style(encoding) } else { Style::Plain };
-            let field =
-                Field { style, media_type: media_type.map(str::to_owned), is_file: forms.into_iter().any(is_file) };
+            let named = named.and_then(|list| list.split(',').next()).map(str::trim);
+            let media_type = named.filter(|media| !media.contains('*') && HeaderValue::from_str(media).is_ok());
+            let has_style = encoding.get("style").or(encoding.get("explode")).is_some();
+            let style = match encoding["contentType"].text().map(kind) {
+                _ if has_style => form_style(encoding),
+                Some(MediaKind::Json | MediaKind::OtherJson) if !is_multipart => Style::Json,
+                _ => Style::Plain,
+            };
+            // Since 3.1, a file is written as a schema that says nothing: `items: {}` for several.
+            let may_be_blank = match named.map(kind) {
+                Some(kind) => matches!(kind, MediaKind::Any | MediaKind::Binary),
+                None => !document.is_before_3_1 && document.follow(property)?.get("items").is_some(),
+            };
+            let (files, others): (Vec<&Node>, Vec<_>) =
+                forms.into_iter().partition(|form| is_file(form) || may_be_blank && is_blank(form));
+            let is_value = |form: &&Node| {
+                form.get("properties").is_some()
+                    || form["type"].text().is_some_and(|name| !matches!(name, "array" | "null"))
+            };
+            let content = match others.iter().any(is_value) {
+                _ if files.is_empty() || !is_multipart => Content::Value,
+                true => Content::FileOrValue,
+                false => Content::File,
+            };
+            schemas.files.extend(files.into_iter().filter(|_| is_multipart).map(Node::identity));
+            let allows_reserved = encoding["allowReserved"].is_true();
+            let field = Field { style, allows_reserved, media_type: media_type.map(str::to_owned), content };
             fields.entry(name.to_owned()).or_insert(field);
         }
     }
     Ok(fields)
 }
 
+fn is_blank(schema: &Node) -> bool {
+    schema.is_map() && schema.members().iter().all(|(keyword, _)| matches!(*keyword, "title" | "description"))
+}
+
 /// With one of these, the properties are not the whole of what a schema says.
-const ENTANGLING: [&str; 13] = [
+const ENTANGLING: [&str; 14] = [
+    "$dynamicRef",
     "anyOf",
     "oneOf",
     "not",
@@ -173,7 +214,8 @@ impl<'d> Members<'d> {
         let read_only = schemas.read_only(schema)?;
         let mut members = Self { properties: Vec::new(), required: Vec::new(), others: None };
         let mut places = HashMap::new();
-        for (name, property) in parts.iter().flat_map(|part| part["properties"].members()) {
+        let properties = parts.iter().map(|part| schemas.document.properties(part)).collect::<Result<Vec<_>, _>>()?;
+        for (name, property) in properties.concat() {
             if !read_only.contains(name) {
                 let place = *places.entry(name).or_insert(members.properties.len());
                 members.properties.extend((place == members.properties.len()).then(|| (name, Vec::new())));

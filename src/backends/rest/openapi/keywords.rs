@@ -50,7 +50,35 @@ pub fn modernised(written: &Node, mut schema: Map<String, Value>) -> Value {
         schema.shift_remove("format");
         schema.extend([("type".to_owned(), json!("string")), ("contentEncoding".to_owned(), json!("base64"))]);
     }
-    if written["nullable"].is_true() { or_null(schema) } else { schema.into() }
+    if written["nullable"].is_true() || written["x-nullable"].is_true() { or_null(schema) } else { schema.into() }
+}
+
+/// The schema of a file, which an argument gives as base64, alone or with a name and a type.
+pub fn file_argument(mut schema: Value) -> Value {
+    let mut data = json!({ "type": "string", "description": "Its content, in base64" });
+    for keyword in ["minLength", "maxLength"].into_iter().filter(|keyword| schema.get(keyword).is_some()) {
+        data[keyword] = schema[keyword].clone();
+    }
+    let is_nullable = schema["type"].as_array().is_some_and(|types| types.contains(&json!("null")));
+    schema["type"] = ["object", "string"].into_iter().chain(is_nullable.then_some("null")).collect();
+    schema["contentEncoding"] = "base64".into();
+    schema["properties"] = json!({
+        "name": { "type": "string", "description": "The file's name" },
+        "type": { "type": "string", "description": "Its media type, such as image/png" },
+        "data": data,
+    });
+    schema["required"] = json!(["data"]);
+    schema["additionalProperties"] = false.into();
+    schema
+}
+
+/// Whether `schema` itself narrows its values by something that is not enforced.
+pub fn has_unenforced(schema: &Node) -> bool {
+    let has_format = schema.get("format").is_some() && !matches!(schema["type"].text(), Some("integer" | "number"));
+    has_format
+        || is_file(schema)
+        || schema["readOnly"].is_true()
+        || schema["pattern"].text().is_some_and(|source| !is_pattern(source))
 }
 
 /// Whether `schema` stands for raw bytes, which an argument holds as base64.

@@ -13,9 +13,10 @@ mod parse;
 mod schema;
 mod security;
 mod servers;
+mod swagger;
 mod tool;
 
-use std::collections::HashSet;
+use std::collections::{BTreeMap, HashSet};
 use std::sync::Arc;
 
 use http::HeaderName;
@@ -24,7 +25,6 @@ use self::operation::{Chosen, Selector, give_names};
 use self::schema::{Schemas, Strictness};
 use crate::backends::rest::Paths;
 use crate::base::net::HttpUrl;
-use crate::base::telemetry::clip;
 
 pub use document::Document;
 pub use operation::{Operation, ToolNames, operations};
@@ -45,6 +45,8 @@ pub struct Settings<'a> {
     /// Whether the config gave `base`, which then holds for operations with servers of their own too.
     pub base_is_written: bool,
     pub prefix: &'a str,
+    /// An operation's id, name or route, with its tool's name.
+    pub rename: &'a BTreeMap<String, String>,
     pub declared_schemes: bool,
     /// Whether the config's `headers` hold the cookies that an operation may require.
     pub sends_cookies: bool,
@@ -62,16 +64,20 @@ pub struct Compiled {
     /// The entries of the allow-list that match nothing.
     pub unmatched: Vec<String>,
     pub warnings: Vec<String>,
+    /// Where all the operations are, chosen or not.
+    pub paths: Arc<[Paths]>,
 }
 
 pub fn compile(document: &Document, settings: &Settings<'_>) -> Compiled {
     let mut compiled = Compiled::default();
-    let outcome = operations(document, settings.prefix).and_then(|operations| {
-        let left_out = |(path, why): &(&str, String)| format!("the path {} is left out: {why}", clip(path));
-        compiled.warnings = operations.unreadable.iter().map(left_out).collect();
-        let paths = servers::all_paths(document, &operations, settings)?;
+    let outcome = operations(document, settings.prefix).and_then(|mut operations| {
+        compiled.warnings = operations.unreadable.iter().map(|(_, warning)| warning.clone()).collect();
+        compiled.paths = servers::all_paths(document, &operations, settings)?;
+        rename(&mut operations.all, settings)?;
         let chosen = compiled.choose(&operations.all, settings);
-        compiled.add_tools(document, &named(operations.all, chosen)?, &paths, settings)
+        // An entry may have missed its operation for this reason.
+        compiled.errors.extend(compiled.warnings.first().filter(|_| !compiled.unmatched.is_empty()).cloned());
+        compiled.add_tools(document, &named(operations.all, chosen)?, settings)
     });
     compiled.errors.extend(outcome.err());
     if compiled.warnings.len() > MAX_WARNINGS {
@@ -106,15 +112,14 @@ impl Compiled {
         &mut self,
         document: &Document,
         chosen: &[(Operation<'_>, Chosen)],
-        paths: &Arc<[Paths]>,
         settings: &Settings<'_>,
     ) -> Result<(), String> {
-        let keys = security::key_names(document);
+        let keys = security::key_names(document)?;
         let mut weight = 0;
         for (operation, chosen) in chosen {
             let mut attempt = |strictness| {
                 let mut schemas = Schemas::new(document, strictness);
-                let tool = Tool::new(operation, paths, &keys, settings, &mut schemas);
+                let tool = Tool::new(operation, &keys, settings, &mut schemas);
                 weight += PER_TOOL + schemas.weight;
                 (tool, schemas.has_left_out)
             };
@@ -125,9 +130,10 @@ impl Compiled {
                 self.warnings.push(format!("{} {what}", operation.label()));
             }
             match tool {
-                Ok(tool) => {
+                Ok(mut tool) => {
+                    self.warnings.extend(tool.warning.take().map(|warning| format!("{} {warning}", operation.label())));
                     self.tools.push(tool);
-                    self.names.push(operation.naming());
+                    self.names.push(operation.names());
                 }
                 Err(why) if *chosen >= Chosen::ByName => {
                     self.errors.push(format!("{} cannot be served: {why}", operation.label()))
@@ -142,6 +148,26 @@ impl Compiled {
     }
 }
 
+/// Gives each operation that `rename` names its new name, whether it is chosen or not.
+fn rename(all: &mut [Operation<'_>], settings: &Settings<'_>) -> Result<(), String> {
+    let mut renamed = BTreeMap::new();
+    for (key, name) in settings.rename {
+        let selector = Selector::new(key);
+        let mut found = (0..all.len()).filter(|at| selector.chooses(&all[*at], settings.prefix) >= Chosen::ByName);
+        let why = match (found.next(), found.next()) {
+            (Some(at), None) if renamed.insert(at, name).is_none() => continue,
+            (Some(_), None) => "an operation that it names in another way too; keep one",
+            (Some(_), Some(_)) => "several operations; write the route of the one that is meant",
+            (None, _) => r#"no operation of the document; write an id, or a route such as "GET /items/{id}""#,
+        };
+        return Err(format!("`rename` has {key:?}, which is {why}"));
+    }
+    for (at, name) in renamed {
+        (all[at].name, all[at].is_renamed) = (name.clone(), true);
+    }
+    Ok(())
+}
+
 /// The chosen operations. One that is not chosen has no say in their names.
 fn named(all: Vec<Operation<'_>>, chosen: Vec<Chosen>) -> Result<Vec<(Operation<'_>, Chosen)>, String> {
     let (mut kept, chosen): (Vec<_>, Vec<_>) =
@@ -149,11 +175,14 @@ fn named(all: Vec<Operation<'_>>, chosen: Vec<Chosen>) -> Result<Vec<(Operation<
     give_names(&mut kept);
     let mut taken = HashSet::new();
     for (operation, chosen) in kept.iter_mut().zip(&chosen) {
-        if *chosen == Chosen::ByHash {
+        if *chosen == Chosen::ByHash && !operation.is_renamed {
             operation.name = operation.hashed.clone();
         }
         if !taken.insert(operation.name.clone()) {
-            return Err(format!("{} has the name of another operation; choose one of them", operation.label()));
+            return Err(format!(
+                "{} has the name of another operation; choose or rename one of them",
+                operation.label()
+            ));
         }
     }
     Ok(kept.into_iter().zip(chosen).collect())

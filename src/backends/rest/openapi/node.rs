@@ -75,6 +75,10 @@ impl Node {
         matches!(self, Self::Map(_))
     }
 
+    pub fn is_null(&self) -> bool {
+        matches!(self, Self::Null)
+    }
+
     /// Tells it from every other node of its document.
     pub fn identity(&self) -> usize {
         std::ptr::from_ref(self).addr()
@@ -103,15 +107,43 @@ impl Node {
         }
     }
 
-    /// Visits the text of every `$ref` in it.
+    /// Visits the text of every `$ref` in it, and of every reference in a discriminator's `mapping`.
     pub fn each_reference(&mut self, visit: &mut impl FnMut(&mut Box<str>)) {
+        let is_discriminator = self["propertyName"].text().is_some();
         match self {
             Self::List(items) => items.iter_mut().for_each(|item| item.each_reference(visit)),
-            Self::Map(members) => members.iter_mut().for_each(|member| match &mut member.value {
-                Self::Text(text) if &*member.name == "$ref" => visit(text),
-                value => value.each_reference(visit),
+            Self::Map(members) => members.iter_mut().for_each(|member| match (&*member.name, &mut member.value) {
+                ("$ref", Self::Text(text)) => visit(text),
+                ("mapping", Self::Map(targets)) if is_discriminator => {
+                    for target in targets {
+                        if let Self::Text(text) = &mut target.value {
+                            visit(text);
+                        }
+                    }
+                }
+                (_, value) => value.each_reference(visit),
             }),
             _ => {}
+        }
+    }
+
+    /// Visits the name of every `$anchor` in it, with the path of the schema that has it. `path` is this node's.
+    pub fn each_anchor(&self, path: &mut Vec<usize>, visit: &mut impl FnMut(&str, &[usize])) {
+        if let Some(name) = self["$anchor"].text() {
+            visit(name, path);
+        }
+        for (at, child) in (0..).map_while(|at| Some((at, self.child(at)?))) {
+            path.push(at);
+            child.each_anchor(path, visit);
+            path.pop();
+        }
+    }
+
+    /// The item or the member's value at this index.
+    pub fn child(&self, at: usize) -> Option<&Self> {
+        match self {
+            Self::Map(members) => members.get(at).map(|member| &member.value),
+            _ => self.items().get(at),
         }
     }
 }
@@ -122,5 +154,23 @@ impl Index<&str> for Node {
 
     fn index(&self, name: &str) -> &Self {
         self.get(name).unwrap_or(&Self::Null)
+    }
+}
+
+impl From<Value> for Node {
+    fn from(value: Value) -> Self {
+        let member = |(position, (name, value)): (usize, (String, Value))| Member {
+            name: name.into(),
+            value: value.into(),
+            position,
+        };
+        match value {
+            Value::Null => Self::Null,
+            Value::Bool(flag) => Self::Bool(flag),
+            Value::Number(number) => Self::Number(number),
+            Value::String(text) => Self::Text(text.into()),
+            Value::Array(items) => Self::List(items.into_iter().map(Self::from).collect()),
+            Value::Object(members) => Self::map(members.into_iter().enumerate().map(member).collect()),
+        }
     }
 }

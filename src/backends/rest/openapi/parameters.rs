@@ -6,6 +6,7 @@ use http::HeaderName;
 use serde_json::{Value, json};
 
 use super::Settings;
+use super::document::{Document, member};
 use super::keywords::{self, shortened};
 use super::node::Node;
 use super::operation::Operation;
@@ -30,22 +31,23 @@ pub fn arguments<'d>(
     settings: &Settings<'_>,
     schemas: &mut Schemas<'d>,
 ) -> Result<Vec<Argument>, String> {
-    let declared = declared(operation, schemas)?;
+    let declared = declared(schemas.document, operation)?;
+    schemas.spend(declared.iter().map(|parameter| parameter.name.len() + declared.len() / 2).sum())?;
     let mut arguments = Vec::<Argument>::new();
     for name in url.placeholders() {
         if arguments.iter().all(|earlier| earlier.parameter.name != name) {
-            let written = declared
-                .iter()
-                .find(|found| found.place == "path" && found.name == name)
-                .map_or(&Node::Null, |found| found.node);
-            arguments.push(argument(name, Place::Placeholder, written, schemas)?);
+            let written = declared.iter().find(|found| found.place == "path" && found.name == name);
+            let undeclared = DeclaredParameter { name, place: "path", node: &Node::Null, description: None };
+            arguments.push(argument(written.unwrap_or(&undeclared), Place::Placeholder, schemas)?);
         }
     }
     let closed = [url.query_names.clone(), keys.query.clone()].concat();
-    for DeclaredParameter { name, place, node } in declared {
+    for written @ &DeclaredParameter { name, place, node, .. } in &declared {
         let is_required = node["required"].is_true();
         let place = match (place, name.parse::<HeaderName>()) {
             ("query", _) if can_be_set(name, &closed) => Place::Query,
+            ("querystring", _) if node["content"].get("application/x-www-form-urlencoded").is_some() => Place::Query,
+            ("querystring", _) => return Err("its whole query is one value, which is no form".to_owned()),
             ("header", Ok(header)) if !(settings.is_reserved)(&header, &keys.headers) => Place::Header(header),
             ("header", Err(_)) if is_required => return Err(format!("{} is no header name", clip(name))),
             ("cookie", _) if is_required && !settings.sends_cookies => {
@@ -60,7 +62,7 @@ pub fn arguments<'d>(
                 ));
             }
         };
-        arguments.push(argument(name, place, node, schemas)?);
+        arguments.push(argument(written, place, schemas)?);
     }
     Ok(arguments)
 }
@@ -94,38 +96,49 @@ pub fn form_style(written: &Node) -> Style {
     }
 }
 
-struct DeclaredParameter<'d> {
-    name: &'d str,
-    place: &'d str,
-    node: &'d Node,
+pub struct DeclaredParameter<'n, 'd> {
+    pub name: &'n str,
+    pub place: &'d str,
+    pub node: &'d Node,
+    description: Option<&'d str>,
 }
 
 /// The path item's and the operation's, whose own win.
-fn declared<'d>(operation: &Operation<'d>, schemas: &mut Schemas<'d>) -> Result<Vec<DeclaredParameter<'d>>, String> {
-    let mut all = Vec::<DeclaredParameter<'_>>::new();
-    let written = [operation.item, operation.node].into_iter().flat_map(|holder| holder["parameters"].items());
+pub fn declared<'d>(
+    document: &'d Document,
+    operation: &Operation<'d>,
+) -> Result<Vec<DeclaredParameter<'d, 'd>>, String> {
+    let mut all = Vec::<DeclaredParameter<'_, '_>>::new();
+    let written = operation.parameters.into_iter().flat_map(Node::items);
     if written.clone().count() > MAX_PARAMETERS {
         return Err(format!("it has more than {MAX_PARAMETERS} parameters"));
     }
     for node in written {
-        let node = schemas.document.follow(node)?;
+        let description = member(&document.layers(node)?, "description").text();
+        let node = document.follow(node)?;
         let (Some(name), Some(place)) = (node["name"].text().filter(|name| !name.is_empty()), node["in"].text()) else {
             return Err("a parameter lacks its `name` or its `in`".to_owned());
         };
-        schemas.spend(name.len() + all.len())?;
-        let is_same = |other: &DeclaredParameter<'_>| {
+
+        let is_same = |other: &DeclaredParameter<'_, '_>| {
             other.name == name || place == "header" && other.name.eq_ignore_ascii_case(name)
         };
         all.retain(|earlier| !(earlier.place == place && is_same(earlier)));
-        all.push(DeclaredParameter { name, place, node });
+        all.push(DeclaredParameter { name, place, node, description });
     }
     Ok(all)
 }
 
-fn argument<'d>(name: &str, place: Place, written: &'d Node, schemas: &mut Schemas<'d>) -> Result<Argument, String> {
+fn argument<'d>(
+    declared: &DeclaredParameter<'_, 'd>,
+    place: Place,
+    schemas: &mut Schemas<'d>,
+) -> Result<Argument, String> {
+    let written = declared.node;
     let content = written["content"].members().into_iter().next();
     let explode = written["explode"].is_true();
     let style = match (content, &place, written["style"].text()) {
+        _ if declared.place == "querystring" => Style::Exploded,
         (Some((media, _)), ..) if media.contains("json") => Style::Json,
         (Some(_), ..) => Style::Plain,
         (None, Place::Query, _) => form_style(written),
@@ -133,12 +146,12 @@ fn argument<'d>(name: &str, place: Place, written: &'d Node, schemas: &mut Schem
         (None, Place::Placeholder, Some("matrix")) => Style::Matrix { explode },
         (None, ..) => Style::Simple { explode },
     };
-    let mut schema = match content.map_or(written, |(_, media)| media).get("schema") {
+    let mut schema = match schemas.document.follow(content.map_or(written, |(_, media)| media))?.get("schema") {
         Some(schema) => schemas.argument(schema)?,
         None if content.is_some() => json!({}),
         None => json!({ "type": "string" }),
     };
-    if let Some(description) = written["description"].text().map(shortened) {
+    if let Some(description) = declared.description.map(shortened) {
         schemas.spend(description.len())?;
         schema["description"] = description.into();
     }
@@ -146,5 +159,10 @@ fn argument<'d>(name: &str, place: Place, written: &'d Node, schemas: &mut Schem
         schema["deprecated"] = deprecated;
     }
     let is_required = place == Place::Placeholder || written["required"].is_true();
-    Ok(Argument { parameter: Parameter::new(name, place, style), schema, is_required })
+    // A server fills in the defaults of a query itself.
+    let sends_default = is_required || matches!(place, Place::Header(_));
+    let default = schema.get("default").filter(|default| sends_default && !default.is_null()).cloned();
+    let (is_required, allows_reserved) = (is_required && default.is_none(), written["allowReserved"].is_true());
+    let parameter = Parameter { default, allows_reserved, ..Parameter::new(declared.name, place, style) };
+    Ok(Argument { parameter, schema, is_required })
 }

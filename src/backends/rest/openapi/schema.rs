@@ -7,6 +7,7 @@ use serde_json::{Map, Value, json};
 use super::document::Document;
 use super::keywords;
 use super::node::Node;
+use crate::backends::rest::hosts::SUBTYPES;
 use crate::backends::rest::validation::is_pattern;
 
 /// Past either, a definition stands for any value. In some documents every schema leads to every other.
@@ -25,13 +26,32 @@ pub enum Strictness {
     Lenient,
 }
 
+/// A schema with a discriminator means two things.
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+enum Role {
+    /// Any of its subtypes.
+    Whole,
+    /// Its own properties, which a subtype extends.
+    Base,
+}
+
+/// A schema that a discriminator chooses.
+struct Subtype<'d> {
+    reference: String,
+    schema: &'d Node,
+    /// Of the discriminator's property.
+    values: Vec<String>,
+}
+
 /// Converts the schemas of one tool, and gathers the definitions that they use.
 pub struct Schemas<'d> {
     pub document: &'d Document,
     strictness: Strictness,
     /// By the identity of what they define.
-    names: HashMap<usize, String>,
-    waiting: VecDeque<(String, &'d Node)>,
+    names: HashMap<(usize, Role), String>,
+    waiting: VecDeque<(String, &'d Node, Role)>,
+    /// The identities of the schemas that stand for a file in multipart.
+    pub files: HashSet<usize>,
     /// Of all that has been read, in the unit of [`Node::weight`].
     pub weight: usize,
     pub has_left_out: bool,
@@ -39,7 +59,15 @@ pub struct Schemas<'d> {
 
 impl<'d> Schemas<'d> {
     pub fn new(document: &'d Document, strictness: Strictness) -> Self {
-        Self { document, strictness, names: HashMap::new(), waiting: VecDeque::new(), weight: 0, has_left_out: false }
+        Self {
+            document,
+            strictness,
+            names: HashMap::new(),
+            waiting: VecDeque::new(),
+            files: HashSet::new(),
+            weight: 0,
+            has_left_out: false,
+        }
     }
 
     /// An argument's schema. A `$ref` at its top is written out, since clients build their forms from its `type`.
@@ -62,8 +90,9 @@ impl<'d> Schemas<'d> {
     /// Those that the converted schemas use, nearest first.
     pub fn definitions(&mut self) -> Result<Map<String, Value>, String> {
         let mut definitions = Map::new();
-        while let Some((name, written)) = self.waiting.pop_front() {
-            let schema = if self.weight < FULL { self.convert(written, &HashSet::new())? } else { self.leave_out() };
+        while let Some((name, written, role)) = self.waiting.pop_front() {
+            let schema =
+                if self.weight < FULL { self.convert_as(role, written, &HashSet::new())? } else { self.leave_out() };
             definitions.insert(name, schema);
         }
         Ok(definitions)
@@ -73,7 +102,7 @@ impl<'d> Schemas<'d> {
     pub fn read_only(&mut self, schema: &'d Node) -> Result<HashSet<&'d str>, String> {
         let mut names = HashSet::new();
         for part in self.document.parts(schema, &["allOf"])? {
-            for (name, property) in part["properties"].members() {
+            for (name, property) in self.document.properties(part)? {
                 let parts = self.document.parts(property, &["allOf"]);
                 self.spend(parts.as_ref().map_or(1, Vec::len))?;
                 // What is wrong with a property that is kept shows when it is converted.
@@ -94,6 +123,10 @@ impl<'d> Schemas<'d> {
 
     /// `outer` are the read-only properties of the schema that `written` is a branch of.
     fn convert(&mut self, written: &'d Node, outer: &HashSet<&'d str>) -> Result<Value, String> {
+        self.convert_as(Role::Whole, written, outer)
+    }
+
+    fn convert_as(&mut self, role: Role, written: &'d Node, outer: &HashSet<&'d str>) -> Result<Value, String> {
         if let Some(flag) = written.flag() {
             return Ok(flag.into());
         }
@@ -101,18 +134,101 @@ impl<'d> Schemas<'d> {
         let mut hidden = if names_properties { self.read_only(written)? } else { HashSet::new() };
         self.spend(outer.len())?;
         hidden.extend(outer);
-        let ignores_siblings = self.document.is_3_0 && written["$ref"].text().is_some();
+        let ignores_siblings = self.document.is_before_3_1 && written["$ref"].text().is_some();
         let mut schema = Map::new();
         for (keyword, value) in written.members() {
             self.spend(keyword.len())?;
             if ignores_siblings && keyword != "$ref" && !ANNOTATIONS.contains(&keyword) {
                 continue;
             }
+            // A subtype that led back to the list of subtypes would be checked without end.
+            if role == Role::Base && matches!(keyword, "oneOf" | "anyOf") {
+                continue;
+            }
             if let Some((keyword, value)) = self.keyword(keyword, value, written, &hidden)? {
                 schema.entry(keyword).or_insert(value);
             }
         }
-        Ok(keywords::modernised(written, schema))
+        if role == Role::Whole {
+            schema.extend(self.listed_subtypes(written).map(|subtypes| (SUBTYPES.to_owned(), subtypes)));
+        }
+        let schema = keywords::modernised(written, schema);
+        Ok(if self.files.contains(&written.identity()) { keywords::file_argument(schema) } else { schema })
+    }
+
+    /// One schema for each subtype of `parent`, with the value that chooses it.
+    fn listed_subtypes(&mut self, parent: &'d Node) -> Option<Value> {
+        let discriminator = parent.get("discriminator")?;
+        let property = discriminator["propertyName"].text().or(discriminator.text())?;
+        let mut listed = Vec::new();
+        for Subtype { reference, schema, values } in self.subtypes(parent) {
+            self.weight += property.len() + reference.len() + values.iter().map(String::len).sum::<usize>();
+            let parts = self.document.parts(schema, &["allOf"]).unwrap_or_default();
+            let names_itself = |part: &&Node| {
+                let own = &part["properties"][property];
+                part.identity() != parent.identity() && own.get("enum").or(own.get("const")).is_some()
+            };
+            let mut subtype = json!({ "required": [property] });
+            if !parts.iter().any(names_itself) {
+                subtype["properties"] = json!({ property: { "enum": values } });
+            }
+            if schema.identity() != parent.identity() {
+                subtype["$ref"] = self.define(&reference, schema, Role::Whole)?;
+            }
+            listed.push(subtype);
+        }
+        (!listed.is_empty()).then(|| listed.into())
+    }
+
+    /// The branches of `parent`, or else the schemas that its mapping names or that extend it. Empty if a branch has no name.
+    fn subtypes(&self, parent: &'d Node) -> Vec<Subtype<'d>> {
+        let document = self.document;
+        let to_reference = |text: &str| if text.contains('#') { text.to_owned() } else { document.reference_to(text) };
+        let mapping = parent["discriminator"]["mapping"].members().into_iter().take(MAX_DEFINITIONS);
+        let mapping: Vec<_> =
+            mapping.filter_map(|(value, target)| Some((value, to_reference(target.text()?)))).collect();
+        let references: Option<Vec<_>> = match parent.get("oneOf").or(parent.get("anyOf")) {
+            Some(branches) => branches.items().iter().map(|branch| branch["$ref"].text().map(str::to_owned)).collect(),
+            None => {
+                let extensions =
+                    document.extensions(parent).iter().take(MAX_DEFINITIONS).map(|name| document.reference_to(name));
+                Some(mapping.iter().map(|(_, reference)| reference.clone()).chain(extensions).collect())
+            }
+        };
+        let mut subtypes = Vec::<Subtype<'d>>::new();
+        let mapped: Vec<_> =
+            mapping.iter().filter_map(|(value, to)| Some((*value, document.resolve(to).ok()?))).collect();
+        for reference in references.unwrap_or_default().into_iter().take(2 * MAX_DEFINITIONS) {
+            let Ok(schema) = document.resolve(&reference) else { continue };
+            let own = mapped.iter().filter(|(_, target)| target.identity() == schema.identity());
+            let mut values: Vec<_> = own.map(|(value, _)| (*value).to_owned()).collect();
+            values.extend(values.is_empty().then(|| last_step(&reference).to_owned()));
+            if subtypes.iter().all(|other| other.schema.identity() != schema.identity()) {
+                subtypes.push(Subtype { reference, schema, values });
+            }
+        }
+        subtypes
+    }
+
+    /// Whether the converted `schema` may take a value that the document's refuses. Then it cannot be what a `oneOf`
+    /// tells apart, or a `not` rules out.
+    fn is_widened(&mut self, schema: &'d Node) -> bool {
+        const MAX_PARTS: usize = 256;
+        let (mut open, mut seen) = (vec![schema], HashSet::new());
+        while let Some(part) = open.pop().filter(|_| seen.len() < MAX_PARTS) {
+            if seen.insert(part.identity()) {
+                if keywords::has_unenforced(part) {
+                    return true;
+                }
+                open.extend(part.items().iter().chain(self.document.target(part).ok().flatten()));
+                open.extend(["allOf", "anyOf", "oneOf", "items"].iter().filter_map(|keyword| part.get(keyword)));
+                open.extend(
+                    self.document.properties(part).unwrap_or_default().into_iter().map(|(_, property)| property),
+                );
+            }
+        }
+        self.weight += seen.len();
+        false
     }
 
     fn keyword(
@@ -127,8 +243,9 @@ impl<'d> Schemas<'d> {
         let is_list = !value.items().is_empty();
         Ok(Some(match keyword {
             "$ref" => return Ok(self.reference(schema)?.map(|to| (keyword, to))),
+            "$dynamicRef" => return Err("a schema has a $dynamicRef".to_owned()),
             // A discriminator tells branches apart that may well overlap.
-            "oneOf" if is_list && (is_lenient || schema.get("discriminator").is_some()) => {
+            "oneOf" if is_list && (is_lenient || schema.get("discriminator").is_some() || self.is_widened(value)) => {
                 ("anyOf", self.list(value, hidden)?)
             }
             "allOf" | "anyOf" | "oneOf" if is_list => (keyword, self.list(value, hidden)?),
@@ -138,6 +255,8 @@ impl<'d> Schemas<'d> {
             {
                 return Ok(None);
             }
+            "not" if self.is_widened(value) => return Ok(None),
+            "if" | "then" | "else" if self.is_widened(&schema["if"]) => return Ok(None),
             "items"
             | "contains"
             | "additionalProperties"
@@ -152,7 +271,7 @@ impl<'d> Schemas<'d> {
             {
                 (keyword, self.convert(value, none)?)
             }
-            "properties" => (keyword, self.map(value, |name| !hidden.contains(name))?),
+            "properties" => (keyword, self.map(self.document.follow(value)?, |name| !hidden.contains(name))?),
             "patternProperties" => (keyword, self.map(value, is_pattern)?),
             "dependentSchemas" => (keyword, self.map(value, |_| true)?),
             "required" if is_list => {
@@ -185,24 +304,37 @@ impl<'d> Schemas<'d> {
 
     /// The new text of the `$ref` in `schema`, unless its target is left out.
     fn reference(&mut self, schema: &'d Node) -> Result<Option<Value>, String> {
-        self.document.follow(schema)?;
-        let Some(target) = self.document.target(schema)? else { return Ok(None) };
-        if !self.names.contains_key(&target.identity()) {
+        let document = self.document;
+        document.follow(schema)?;
+        let Some(target) = document.target(schema)? else { return Ok(None) };
+        let holds_it = |subtype: &Subtype<'_>| {
+            document
+                .parts(subtype.schema, &["allOf"])
+                .is_ok_and(|parts| parts.iter().any(|part| part.identity() == schema.identity()))
+        };
+        let is_extended = target.get("discriminator").is_some() && self.subtypes(target).iter().any(holds_it);
+        let role = if is_extended { Role::Base } else { Role::Whole };
+        Ok(self.define(schema["$ref"].text().unwrap_or_default(), target, role))
+    }
+
+    /// The `$ref` of the definition that `target` becomes, unless there are too many.
+    fn define(&mut self, reference: &str, target: &'d Node, role: Role) -> Option<Value> {
+        let key = (target.identity(), role);
+        if !self.names.contains_key(&key) {
             if self.names.len() == MAX_DEFINITIONS {
                 self.leave_out();
-                return Ok(None);
+                return None;
             }
-            let name = self.free_name(schema["$ref"].text().unwrap_or_default());
-            self.names.insert(target.identity(), name.clone());
-            self.waiting.push_back((name, target));
+            let name = self.free_name(reference);
+            self.names.insert(key, name.clone());
+            self.waiting.push_back((name, target, role));
         }
-        Ok(Some(format!("#/$defs/{}", self.names[&target.identity()]).into()))
+        Some(format!("#/$defs/{}", self.names[&key]).into())
     }
 
     fn free_name(&self, reference: &str) -> String {
-        let last = reference.rsplit(['/', '#']).find(|step| !step.is_empty()).unwrap_or("schema");
         let plain = |c: char| if c.is_ascii_alphanumeric() || "-.".contains(c) { c } else { '_' };
-        let wanted: String = last.chars().take(100).map(plain).collect();
+        let wanted: String = last_step(reference).chars().take(100).map(plain).collect();
         let numbered = (2..).map(|number| format!("{wanted}_{number}"));
         let is_free = |name: &String| self.names.values().all(|taken| taken != name);
         [wanted.clone()].into_iter().chain(numbered).find(is_free).unwrap_or_default()
@@ -221,4 +353,8 @@ fn as_object(schema: Value) -> Value {
         Value::Bool(false) => json!({ "not": {} }),
         object => object,
     }
+}
+
+fn last_step(reference: &str) -> &str {
+    reference.rsplit(['/', '#']).find(|step| !step.is_empty()).unwrap_or("schema")
 }

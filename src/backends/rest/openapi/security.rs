@@ -13,9 +13,9 @@ pub struct KeyNames {
     pub query: Vec<String>,
 }
 
-pub fn key_names(document: &Document) -> KeyNames {
+pub fn key_names(document: &Document) -> Result<KeyNames, String> {
     let mut names = KeyNames::default();
-    for (_, scheme) in document.root["components"]["securitySchemes"].members() {
+    for (_, scheme) in document.security_schemes()?.members() {
         let Ok(scheme) = document.follow(scheme) else { continue };
         match (scheme["in"].text(), scheme["name"].text()) {
             (Some("header"), Some(name)) => names.headers.extend(name.parse::<HeaderName>()),
@@ -23,7 +23,7 @@ pub fn key_names(document: &Document) -> KeyNames {
             _ => {}
         }
     }
-    names
+    Ok(names)
 }
 
 /// Sets of scopes, of which any one suffices. A way in without OAuth is no way in for Doorward's
@@ -36,8 +36,8 @@ pub fn scopes(
     const MAX_WEIGHT: usize = 16 * 1024;
     let unreadable = || "its `security` cannot be read".to_owned();
     // Serializers write null for what is not set.
-    let mut places = [operation.node, &document.root].into_iter().map(|holder| &holder["security"]);
-    let Some(written) = places.find(|security| !matches!(security, Node::Null)) else { return Ok(Vec::new()) };
+    let mut places = [operation.security, &document.root["security"]].into_iter();
+    let Some(written) = places.find(|security| !security.is_null()) else { return Ok(Vec::new()) };
     if !matches!(written, Node::List(_)) || written.weight() > MAX_WEIGHT {
         return Err(unreadable());
     }
@@ -48,11 +48,11 @@ pub fn scopes(
         }
         let mut set = None::<Vec<String>>;
         for (name, wanted) in requirement.members() {
-            let scheme = document.follow(&document.root["components"]["securitySchemes"][name])?;
+            let scheme = document.follow(&document.security_schemes()?[name])?;
             match scheme["type"].text() {
                 _ if !matches!(wanted, Node::List(_)) => return Err(unreadable()),
                 Some("oauth2" | "openIdConnect") => {}
-                Some("apiKey" | "http" | "mutualTLS") => continue,
+                Some("apiKey" | "http" | "basic" | "mutualTLS") => continue,
                 _ if wanted.items().is_empty() => continue,
                 _ => return Err(format!("it needs scopes of the scheme {}, which is not defined", clip(name))),
             }

@@ -14,25 +14,50 @@ use crate::base::telemetry::clip;
 
 /// The document's first server. `fetched_from` is the document's URL, unless it is a file.
 pub fn base_url(document: &Document, fetched_from: Option<&HttpUrl>) -> Result<HttpUrl, String> {
-    let written = first(&document.root["servers"])?;
+    let written = first(document.servers())?;
     let Some(origin) = fetched_from else {
         let written = written.ok_or("the document names no server")?;
-        return HttpUrl::parse(&written).map_err(|why| format!("the document's server {} {why}", clip(&written)));
+        let scheme = if written.starts_with("//") { "https:" } else { "" };
+        return HttpUrl::parse(&[scheme, &written].concat())
+            .map_err(|why| format!("the document's server {} {why}", clip(&written)));
     };
     beside(origin, written.as_deref().unwrap_or("/"))
 }
 
-/// An operation or its path may name a server of its own.
-pub fn of_operation(operation: &Operation<'_>, settings: &Settings<'_>) -> Result<HttpUrl, String> {
-    match own(operation).filter(|_| !settings.base_is_written).map(first).transpose()?.flatten() {
-        Some(written) => beside(settings.base, &written).map_err(|why| why + "; give it an API with that base_url"),
-        None => Ok(settings.base.clone()),
+/// Where an operation is, which may name a server of its own, with a warning if that server is not used.
+pub fn of_operation(
+    document: &Document,
+    operation: &Operation<'_>,
+    settings: &Settings<'_>,
+) -> Result<(HttpUrl, Option<String>), String> {
+    let (base, Some(own)) = (settings.base, operation.servers) else { return Ok((settings.base.clone(), None)) };
+    if !settings.base_is_written {
+        let server = beside(base, &expanded(&own.items()[0])?);
+        return Ok((server.map_err(|why| why + "; give it an API with that base_url")?, None));
     }
+    let mut url = base.url().clone();
+    let Some(path) = own.items().iter().find_map(|server| moved(document, server, base)) else {
+        let warning = "names a server that cannot be placed beside base_url, so it goes to base_url; if that is wrong, give it an API of its own";
+        return Ok((base.clone(), Some(warning.to_owned())));
+    };
+    url.set_path(&path);
+    Ok((HttpUrl::parse(url.as_str())?, None))
 }
 
-/// The list of servers that an operation has in place of the document's.
-fn own<'d>(operation: &Operation<'d>) -> Option<&'d Node> {
-    [operation.node, operation.item].into_iter().map(|node| &node["servers"]).find(|node| !node.items().is_empty())
+/// The path of `server` at `base`, which stands for the document's first server. If `/v1` has become `/api/v1`,
+/// then `/v2` is `/api/v2`. `None` if the paths do not tell.
+fn moved(document: &Document, server: &Node, base: &HttpUrl) -> Option<String> {
+    let usual = first(document.servers()).ok()?;
+    let root = base.url().join(usual.as_deref().unwrap_or("/")).ok()?;
+    let own = root.join(&expanded(server).ok()?).ok().filter(|own| own.origin() == root.origin())?;
+    let [mut from, mut to, own] =
+        [&root, base.url(), &own].map(|url| url.path().split('/').filter(|step| !step.is_empty()).collect::<Vec<_>>());
+    while from.last().is_some() && from.last() == to.last() {
+        from.pop();
+        to.pop();
+    }
+    let rest = own.strip_prefix(&from[..]).filter(|_| usual.is_some() || to.is_empty())?;
+    Some(to.iter().chain(rest).map(|step| format!("/{step}")).collect())
 }
 
 /// Each path at the API's origin below which an operation with these `own` servers may be. They are taken
@@ -40,20 +65,19 @@ fn own<'d>(operation: &Operation<'d>) -> Option<&'d Node> {
 fn roots(document: &Document, own: Option<&Node>, settings: &Settings<'_>, quota: &mut usize) -> Option<Vec<String>> {
     let (base, is_written) = (settings.base.url(), settings.base_is_written);
     let resolve = move |server: &Node| base.join(&expanded(server).ok()?).ok();
-    let usual = document.root["servers"].items().first().and_then(resolve).filter(|_| is_written);
-    let servers = own.unwrap_or(&document.root["servers"]).items();
+    let usual = document.servers().items().first().and_then(resolve).filter(|_| is_written);
+    let servers = own.unwrap_or(document.servers()).items();
     let is_at_base = own.is_none() || is_written || servers.iter().any(|server| resolve(server).is_none());
-    let of_server = move |url: url::Url| {
+    let of_server = move |server: &Node| {
+        let moved = moved(document, server, settings.base).filter(|_| is_written);
         // `base_url` stands for the document's first server, which may have another origin and path.
-        let usual = usual.as_ref().filter(|usual| usual.origin() == url.origin());
-        let rest = usual.and_then(|usual| url.path().strip_prefix(usual.path().trim_end_matches('/')));
-        let moved = rest.map(|rest| [base.path().trim_end_matches('/'), rest].concat());
-        let is_here = url.origin() == base.origin() || usual.is_some() && moved.is_none();
-        moved.into_iter().chain(is_here.then(|| url.path().to_owned()))
+        let is_at_usual =
+            |url: &url::Url| moved.is_none() && usual.as_ref().is_some_and(|usual| usual.origin() == url.origin());
+        let here = resolve(server).filter(|url| url.origin() == base.origin() || is_at_usual(url));
+        moved.into_iter().chain(here.map(|url| url.path().to_owned()))
     };
     let mut roots = Vec::new();
-    for root in servers.iter().filter_map(resolve).flat_map(of_server).chain(is_at_base.then(|| base.path().to_owned()))
-    {
+    for root in servers.iter().flat_map(of_server).chain(is_at_base.then(|| base.path().to_owned())) {
         *quota = quota.checked_sub(root.len())?;
         roots.push(root);
     }
@@ -96,7 +120,8 @@ pub fn all_paths(
 ) -> Result<Arc<[Paths]>, String> {
     /// Of the paths of all servers together.
     const MAX_ROOTS: usize = 4 * 1024 * 1024;
-    let known = operations.all.iter().map(|operation| (own(operation), Some(operation.method.clone()), operation.path));
+    let known =
+        operations.all.iter().map(|operation| (operation.servers, Some(operation.method.clone()), operation.path));
     let unknown = operations.unreadable.iter().map(|(path, _)| (None, None, *path));
     let (mut groups, mut quota) = (HashMap::new(), MAX_ROOTS);
     for (own, method, path) in known.chain(unknown) {

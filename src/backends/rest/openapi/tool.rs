@@ -17,7 +17,7 @@ use super::schema::Schemas;
 use super::security::{self, KeyNames};
 use super::servers;
 use crate::backends::rest::validation::Schema;
-use crate::backends::rest::{Encoding, Paths, Remainder, Route, RouteGuard, UrlTemplate, can_be_set};
+use crate::backends::rest::{Encoding, Parameter, Remainder, Route, UrlTemplate, can_be_set, hosts};
 
 const BODY: &str = "body";
 const MAX_TITLE: usize = 100;
@@ -30,10 +30,13 @@ pub struct Tool {
     pub input: Arc<Schema>,
     pub operation_id: Option<String>,
     pub unprefixed_name: String,
+    pub renamed_from: Option<String>,
     pub tags: Vec<String>,
     pub route: Route,
     /// Sets of scopes, of which any one suffices. Empty if the document declares none.
     pub scopes: Vec<Vec<String>>,
+    /// Completes a sentence that starts with the operation.
+    pub warning: Option<String>,
 }
 
 /// A tool's input schema, as it is put together.
@@ -47,23 +50,24 @@ struct Input {
 }
 
 impl Tool {
-    /// Fails with the reason why `operation` cannot be served. `paths` are all those of its document.
+    /// Fails with the reason why `operation` cannot be served.
     pub(super) fn new<'d>(
         operation: &Operation<'d>,
-        paths: &Arc<[Paths]>,
+
         keys: &KeyNames,
         settings: &Settings<'_>,
         schemas: &mut Schemas<'d>,
     ) -> Result<Self, String> {
-        if operation.method == Method::TRACE {
-            return Err("TRACE would show the caller the secrets that are sent".to_owned());
+        if matches!(operation.method, Method::TRACE | Method::CONNECT) {
+            return Err("TRACE would show the caller the secrets that are sent, and CONNECT is no call".to_owned());
         }
+        operation.defect.cloned().map_or(Ok(()), Err)?;
         let scopes = match settings.declared_schemes {
             true => security::scopes(schemas.document, operation, settings.is_scope)?,
             false => Vec::new(),
         };
         schemas.spend(operation.path.len() + scopes.iter().flatten().map(String::len).sum::<usize>())?;
-        let server = servers::of_operation(operation, settings)?;
+        let (server, warning) = servers::of_operation(schemas.document, operation, settings)?;
         let url = UrlTemplate::under(&server.to_string(), operation.path, server.url().query())?;
         let mut arguments = parameters::arguments(operation, &url, keys, settings, schemas)?;
         let closed = [url.query_names.clone(), keys.query.clone()].concat();
@@ -79,22 +83,20 @@ impl Tool {
             None => Remainder::Nothing,
         };
         parameters::make_distinct(&mut arguments, matches!(rest, Remainder::Argument(..)).then_some(BODY))?;
-        let schema = of_body.into_schema(&arguments, schemas.definitions()?);
+        let mut schema = of_body.into_schema(&arguments, schemas.definitions()?);
         let input = Schema::compile(&schema).map_err(|why| format!("its schema is not usable: {}", shortened(&why)))?;
 
         declared.extend(schema["properties"].as_object().into_iter().flat_map(Map::keys).cloned());
-        let route = Route {
-            method: operation.method.clone(),
-            url,
-            parameters: arguments.into_iter().map(|argument| argument.parameter).collect(),
-            rest,
-            declared,
-            closed: keys.query.clone(),
-            guarded: Vec::new(),
-            allow_slashes: false,
-            guard: Some(RouteGuard::new(paths.clone(), operation.method.clone(), server.url().path(), operation.path)),
-            server,
+        let parameter = |Argument { parameter, schema: own, is_required }| Parameter {
+            null_is_absent: !is_required && !hosts::takes(&own, &schema, "null"),
+            ..parameter
         };
+        let parameters = arguments.into_iter().map(parameter).collect();
+        let aliases = hosts::rename_arguments(&mut schema)?;
+        hosts::fit_schema(&mut schema);
+        let (method, closed) = (operation.method.clone(), keys.query.clone());
+        let route =
+            Route { parameters, rest, closed, aliases, is_api: true, ..Route::plain(method, server, url, declared) };
         let listing = listing(operation, schema);
         schemas.spend(listing["description"].as_str().map_or(0, str::len))?;
         let tags: Vec<_> = operation.tags().map(str::to_owned).collect();
@@ -105,9 +107,11 @@ impl Tool {
             input: input.into(),
             operation_id: operation.id().map(str::to_owned),
             unprefixed_name: operation.plain[settings.prefix.len()..].to_owned(),
+            renamed_from: operation.is_renamed.then(|| operation.plain.clone()),
             tags,
             route,
             scopes,
+            warning,
         })
     }
 }
@@ -179,7 +183,7 @@ impl Input {
 }
 
 fn listing(operation: &Operation<'_>, input_schema: Value) -> Value {
-    let (summary, details) = (operation.summary(), operation.words("description"));
+    let (summary, details) = (operation.summary, operation.description);
     let route = operation.route();
     let words = [
         operation.node["deprecated"].is_true().then_some("Deprecated."),
@@ -195,11 +199,12 @@ fn listing(operation: &Operation<'_>, input_schema: Value) -> Value {
     listing["description"] = words.join("\n\n").into();
     listing["inputSchema"] = input_schema;
     let method = &operation.method;
+    let only_reads = method.is_safe() || method == "QUERY";
     listing["annotations"] = json!({
-        "readOnlyHint": method.is_safe(),
+        "readOnlyHint": only_reads,
         // A POST mostly adds something. The others replace or remove.
-        "destructiveHint": !method.is_safe() && method != Method::POST,
-        "idempotentHint": method.is_idempotent(),
+        "destructiveHint": !only_reads && method != Method::POST,
+        "idempotentHint": only_reads || method.is_idempotent(),
         "openWorldHint": false,
     });
     listing

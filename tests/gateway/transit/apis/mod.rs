@@ -2,12 +2,16 @@
 
 mod documents;
 mod fetching;
+mod files;
+mod hosts;
 mod renames;
+mod replies;
 mod requests;
 mod routing;
 mod ruled;
 mod safety;
 mod schemas;
+mod versions;
 
 use serde_json::{Value, json};
 

@@ -151,3 +151,20 @@ async fn a_document_is_compiled_again_only_if_it_or_a_file_of_it_or_its_table_ha
     std::fs::write(served.rig.gateway.setup.path("part.json"), part("delete_account")).unwrap();
     eventually("the new name", async || each(&served.rig.tools().await, "name").contains(&"delete_account")).await;
 }
+
+#[tokio::test]
+async fn a_renamed_tool_has_only_its_public_name_and_never_leaves_a_rule_behind() {
+    let paths = json!({"/a/{id}": {"get": {"operationId": "get_a_a__id__get"}, "delete": {"operationId": "delete_a"}}});
+    let api = "prefix = 'p_'\nrename = { 'GET /a/{id}' = 'show', delete_a = 'remove' }";
+    let rules = "tools.show.set_arguments.id.claim = 'sub'\ntools.'p_delete_*'.scopes = ['write']";
+    let served = super::serve_with(Plan::new().await, &super::document(paths, json!({})), rules, api).await;
+    assert_eq!(served.sent("show", json!({"id": "bob"})).await.path, "/a/alice");
+    for name in ["get_a_a__id__get", "p_get_a_a__id__get", "p_show", "p_delete_a", "remove"] {
+        served.rig.post(call_with(name, json!({"id": "1"}))).bearer(&served.rig.token("write")).send().await;
+    }
+    assert_eq!(served.api.seen().len(), 1);
+    served.rig.gateway.logged(&["remove", "p_delete_*"]).await;
+
+    served.rig.reload(&format!("{rules}\ntools.remove.scopes = []\n{}{api}", super::API)).await;
+    assert_eq!(served.sent("remove", json!({"id": "1"})).await.method, "DELETE");
+}

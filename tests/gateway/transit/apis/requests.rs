@@ -6,7 +6,7 @@ use serde_json::{Value, json};
 
 use super::super::rig::*;
 use super::super::templates::Served;
-use super::{body, document, json_body, parameter, serve};
+use super::{body, document, json_body, parameter, serve, serve_with};
 use crate::support::mock::{Mock, respond, respond_json};
 use crate::support::stack::Plan;
 
@@ -161,4 +161,87 @@ async fn a_reply_is_data_whatever_the_document_promises_and_whatever_it_looks_li
         served.api.answer(move |_| ready(respond(status, &[("content-type", "application/json")], "")));
         assert_eq!(served.rig.use_tool("me").await.result(), text_result("Done."));
     }
+}
+
+#[tokio::test]
+async fn defaults_are_sent_where_the_api_needs_them_and_null_means_absent() {
+    let with_default = |place: &str, name: &str, required: bool| json!({"in": place, "name": name, "required": required, "schema": {"type": "string", "default": "d"}});
+    let parameters = [
+        with_default("query", "needed", true),
+        with_default("query", "optional", false),
+        with_default("header", "Api-Version", false),
+        with_default("header", "X-Tenant", false),
+        json!({"in": "query", "name": "id", "required": true, "schema": {"type": "integer"}}),
+    ];
+    let shop = document(json!({"/a": {"get": {"operationId": "a", "parameters": parameters}}}), json!({}));
+    let served = serve_with(Plan::new().await, &shop, "forward_headers = ['X-Tenant']", "").await;
+    assert_eq!(named(&served.rig.tools().await, "a")["inputSchema"]["required"], json!(["id"]));
+    for arguments in [json!({"id": 1}), json!({"id": 1, "needed": null, "optional": null, "Api-Version": null})] {
+        let seen = served.sent("a", arguments).await;
+        assert_eq!((&*seen.path, seen.header("api-version")), ("/a?needed=d&id=1", Some("d")));
+    }
+    let seen = served.sent("a", json!({"id": 1, "needed": "n", "Api-Version": "2"})).await;
+    assert_eq!((&*seen.path, seen.header("api-version")), ("/a?needed=n&id=1", Some("2")));
+    served.refused("a", json!({"id": null})).await;
+    served.rig.ask(call_with("a", json!({"id": 1}))).header("x-tenant", "own").send().await;
+    assert_eq!(served.api.seen().pop().unwrap().header("x-tenant"), Some("own"));
+}
+
+#[tokio::test]
+async fn without_validation_a_wrong_document_works_and_the_guards_stay() {
+    let integer =
+        |place: &str, name: &str| json!({"in": place, "name": name, "required": true, "schema": {"type": "integer"}});
+    let put = |id: &str| {
+        json!({"put": {
+            "operationId": id,
+            "parameters": [integer("path", "id"), integer("query", "page[n]")],
+            "requestBody": json_body(json!({"properties": {"name": {"type": "string"}}, "required": ["name"]})),
+        }})
+    };
+    let paths = json!({"/a/{id}": put("loose"), "/a/purge": {"put": {}}, "/b/{id}": put("strict")});
+    let served =
+        serve_with(Plan::new().await, &document(paths, json!({})), "tools.strict.validate = true", "validate = false")
+            .await;
+    let arguments = json!({"id": "x", "page_n": ["y"], "name": {"first": "A"}});
+    let seen = served.sent("loose", arguments.clone()).await;
+    assert_eq!((&*seen.path, seen.json()), ("/a/x?page%5Bn%5D=y", json!({"name": {"first": "A"}})));
+    served.refused("strict", arguments).await;
+    let refused = [
+        json!({}),
+        json!({"id": "purge"}),
+        json!({"id": "../b"}),
+        json!({"id": {"a": 1}}),
+        json!({"id": 1, "page_n": {"admin": true}}),
+        json!({"id": 1, "page_n": [{"admin": true}]}),
+        json!({"id": 1, "admin": true}),
+    ];
+    for arguments in refused {
+        served.refused("loose", arguments).await;
+    }
+}
+
+#[tokio::test]
+async fn reserved_characters_and_a_fields_encoding_go_out_as_the_document_says() {
+    let parameters = json!([
+        {"in": "path", "name": "a-b", "style": "matrix"},
+        {"in": "query", "name": "path", "allowReserved": true},
+        {"in": "query", "name": "other"},
+    ]);
+    let post = |id: &str, media: &str, encoding: Value| {
+        let mut form = body(media, json!({"properties": {"v": {}, "w": {}}}));
+        form["content"][media]["encoding"] = encoding;
+        json!({"post": {"operationId": id, "requestBody": form}})
+    };
+    let paths = json!({
+        "/a/{a-b}": {"get": {"operationId": "a", "parameters": parameters}},
+        "/form": post("form", "application/x-www-form-urlencoded", json!({"v": {"contentType": "application/json"}, "w": {"allowReserved": true}})),
+        "/parts": post("parts", "multipart/form-data", json!({"v": {"explode": false}, "w": {"style": "deepObject"}})),
+    });
+    let served = serve(paths, json!({})).await;
+    let seen = served.sent("a", json!({"a-b": "1", "path": "a/b:c&d#e;f+", "other": "a/b"})).await;
+    assert_eq!(seen.path, "/a/;a-b=1?path=a/b:c%26d%23e%3Bf%2B&other=a%2Fb");
+    assert_eq!(served.sent("form", json!({"v": [1, 2], "w": "a/b"})).await.body, "v=%5B1%2C2%5D&w=a/b");
+    let seen = served.sent("parts", json!({"v": [1, 2], "w": {"k": "x y"}})).await;
+    let text = String::from_utf8_lossy(&seen.body);
+    assert!(text.contains("name=\"v\"\r\n\r\n1,2\r\n") && text.contains("name=\"w[k]\"\r\n\r\nx y\r\n"), "{text}");
 }

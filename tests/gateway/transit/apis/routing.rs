@@ -91,8 +91,7 @@ async fn a_matrix_object_sets_no_other_arguments_name() {
 
 #[tokio::test]
 async fn a_redirect_is_followed_only_for_a_slash_except_from_a_plain_post_handler() {
-    let paths =
-        json!({"/go/{id}": {"post": {"operationId": "go"}}, "/two/{id}": get("two"), "/two/{id}/": {"get": {}}});
+    let paths = json!({"/go/{id}": {"post": {"operationId": "go"}}, "/two/{id}": {"put": {"operationId": "two"}}, "/two/{id}/": {"put": {}}});
     let handlers = "tools.plain.handler = '$API/plain'\ntools.filled.handler = '$API/go/{id}'";
     let served = serve_with(Plan::new().await, &document(paths, json!({})), handlers, "").await;
     let cases = [
@@ -120,4 +119,43 @@ async fn a_redirect_is_followed_only_for_a_slash_except_from_a_plain_post_handle
             None => assert!(error_text(&result).contains("redirect"), "{result}"),
         }
     }
+}
+
+#[tokio::test]
+async fn the_guard_covers_every_route_of_the_endpoint_on_that_origin() {
+    let other =
+        document(json!({"/items/purge": {"get": {}}, "/notes/keys": {"get": {}}, "/ping": get("ping")}), json!({}));
+    let plan = Plan::new().await.setup(|setup| setup.file("other.json", other.to_string()));
+    let endpoint = "tools.note = { handler = '$API/notes/{id}', method = 'GET' }
+        tools.export = { handler = '$API/notes/export', method = 'GET', scopes = ['admin'] }
+        tools.report = { handler = '$API/items/report', method = 'GET', scopes = ['admin'] }
+        tools.far = { handler = '$IDP/notes/far', method = 'GET' }
+        tools.posted.handler = '$API/notes/posted'
+        apis.other = { openapi = 'other.json', base_url = '$API', operations = 'ping' }";
+    let served = serve_with(plan, &document(json!({"/items/{id}": get("item")}), json!({})), endpoint, "").await;
+    let cases: [(_, _, &[_]); _] = [
+        ("note", "far", &["export", "export.xlsx", "export.csv.gz", "export.turbo_stream", "export.", "keys"]),
+        ("note", "posted", &[]),
+        ("item", "a.xlsx", &["purge", "purge.pdf", "report"]),
+    ];
+    assert_guarded(&served, &cases).await;
+}
+
+#[tokio::test]
+async fn an_operations_own_server_is_moved_as_the_documents_was() {
+    let at = |id: &str, url: &str| json!({"get": {"operationId": id, "servers": [{"url": url}]}});
+    let paths = json!({
+        "/a": at("whole", "https://public.example/v2"),
+        "/b": at("relative", "/v2/beta"),
+        "/c": at("far", "https://other.example/v2"),
+    });
+    let mut shop = document(paths, json!({}));
+    shop["servers"] = json!([{"url": "https://public.example/v1"}]);
+    let plan = Plan::new().await.setup(|setup| setup.file("api.json", shop.to_string()));
+    let served =
+        Served::start(plan, "apis.a = { openapi = 'api.json', operations = '*', base_url = '$API/in/v1?k=1' }").await;
+    for (tool, path) in [("whole", "/in/v2/a?k=1"), ("relative", "/in/v2/beta/b?k=1"), ("far", "/in/v1/c?k=1")] {
+        assert_eq!(served.sent(tool, json!({})).await.path, path);
+    }
+    served.rig.gateway.logged(&["far (GET /c)", "cannot be placed beside base_url"]).await;
 }

@@ -97,3 +97,77 @@ async fn a_rule_on_an_argument_that_the_operation_lacks_is_a_warning() {
     let served = serve("tools.list.arguments.orgid = 'a'").await;
     served.rig.gateway.logged(&["tools.list", "`orgid`", "did you mean `org_id`?"]).await;
 }
+
+#[tokio::test]
+async fn a_ruled_member_has_one_value_in_the_query_and_the_body_at_any_depth() {
+    let filter = |style: &str| json!({"in": "query", "name": "filter", "style": style, "explode": true, "schema": {}});
+    let search = |id: &str, filter: Value| json!({"post": {"operationId": id, "parameters": [filter], "requestBody": json_body(json!({"type": "object"}))}});
+    let paths = json!({"/deep": search("deep", filter("deepObject")), "/flat": search("flat", filter("form"))});
+    let rules = "tools.deep.set_arguments.filter.by.org_id.claim = 'sub'\ntools.flat.set_arguments.body.filter.org_id.claim = 'sub'";
+    let served = serve_with(Plan::new().await, &document(paths, json!({})), rules, "").await;
+    for body in [json!({}), json!({"filter": {"by": {"org_id": "alice", "state": 1}}})] {
+        assert_eq!(served.sent("deep", json!({"body": body})).await.path, "/deep?filter%5Bby%5D%5Borg_id%5D=alice");
+    }
+    let others = [
+        json!({"filter": {"by": {"org_id": "bob"}}}),
+        json!({"Filter": {"by": [{"orgId": "bob"}]}}),
+        json!({"filter": {"by": "{\"org_id\":\"bob\"}"}}),
+        json!({"filter[by][org_id]": "bob"}),
+        json!({"filter.by": {"org_id": "bob"}}),
+    ];
+    for body in others {
+        assert!(served.refused("deep", json!({"body": body})).await.contains("given twice"), "{body}");
+    }
+    assert_eq!(served.sent("flat", json!({"filter": {"org_id": "alice"}})).await.path, "/flat?org_id=alice");
+    assert!(served.refused("flat", json!({"filter": {"org_id": "bob"}})).await.contains("given twice"));
+}
+
+#[tokio::test]
+async fn a_rule_on_a_safe_name_or_on_the_old_one_holds_for_both() {
+    let paths = json!({"/a": {"get": {"operationId": "a", "parameters": [parameter("query", "filter[org]")]}}});
+    let served = serve_with(Plan::new().await, &document(paths, json!({})), "", "").await;
+    let names = ["filter_org", "filter[org]"];
+    for ruled in names {
+        served.rig.reload(&format!("tools.a.arguments.'{ruled}'.claim = 'sub'\n{}", super::API)).await;
+        for name in names {
+            assert_eq!(served.sent("a", json!({name: "alice"})).await.path, "/a?filter%5Borg%5D=alice");
+            let before = served.api.seen().len();
+            forbidden(&served.rig, served.rig.ask(call_with("a", json!({name: "bob"})))).await;
+            for (safe, old) in [("alice", "bob"), ("bob", "alice")] {
+                served.rig.ask(call_with("a", json!({"filter_org": safe, "filter[org]": old}))).send().await;
+            }
+            assert_eq!(served.api.seen().len(), before);
+        }
+
+        served.rig.reload(&format!("tools.a.set_arguments.'{ruled}'.claim = 'sub'\n{}", super::API)).await;
+        assert_eq!(named(&served.rig.tools().await, "a")["inputSchema"]["properties"], json!({}));
+        for arguments in
+            [json!({}), json!({"filter_org": "bob"}), json!({"filter[org]": "bob"}), json!({"filter_org": null})]
+        {
+            assert_eq!(served.sent("a", arguments).await.path, "/a?filter%5Borg%5D=alice");
+        }
+        forbidden(&served.rig, served.rig.ask(call_with("a", json!({"filter_org": "bob", "filter[org]": "bob"}))))
+            .await;
+    }
+}
+
+#[tokio::test]
+async fn neither_a_default_nor_null_nor_skipped_validation_gets_round_a_rule() {
+    let org = |place: &str| json!({"in": place, "name": "org", "required": true, "schema": {"type": "string", "default": "all"}});
+    let paths = json!({
+        "/a": {"get": {"operationId": "checked", "parameters": [org("query")]}},
+        "/b": {"get": {"operationId": "set", "parameters": [org("query")]}},
+        "/c": {"get": {"operationId": "twin", "parameters": [org("query"), org("header")]}},
+    });
+    let rules = "tools.checked.arguments.org.claim = 'sub'\ntools.set.set_arguments.org.claim = 'sub'\ntools.twin.set_arguments.org.claim = 'sub'";
+    let served = serve_with(Plan::new().await, &document(paths, json!({})), rules, "validate = false").await;
+    for arguments in [json!({}), json!({"org": null}), json!({"org": ["alice", "bob"]}), json!({"org": {"org": "bob"}})]
+    {
+        forbidden(&served.rig, served.rig.ask(call_with("checked", arguments.clone()))).await;
+        assert_eq!(served.sent("set", arguments).await.path, "/b?org=alice");
+    }
+    assert_eq!(served.api.seen().len(), 4);
+    assert_eq!(served.sent("checked", json!({"org": "alice"})).await.path, "/a?org=alice");
+    assert!(served.refused("twin", json!({})).await.contains("given twice"));
+    assert_eq!(served.sent("twin", json!({"header_org": "alice"})).await.header("org"), Some("alice"));
+}

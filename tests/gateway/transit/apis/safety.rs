@@ -94,7 +94,10 @@ async fn an_argument_never_sets_a_credential_or_an_identity() {
     let document = document(paths, json!({"securitySchemes": schemes}));
     let served = serve_with(plan, &document, endpoint, "headers.X-Secret = 's3'").await;
     let tools = served.rig.tools().await;
-    assert_eq!(named(&tools, "a")["inputSchema"]["properties"], json!({"X-Tenant": {}}));
+    assert_eq!(
+        named(&tools, "a")["inputSchema"]["properties"].as_object().unwrap().keys().collect::<Vec<_>>(),
+        ["X-Tenant"]
+    );
     for name in reserved.into_iter().chain(["key", "access_token", "_method", "session"]) {
         served.refused("a", json!({name: "x"})).await;
     }
