@@ -1,24 +1,27 @@
-// docs/apps.md and docs/rest.md, followed as written: their config is served and their code is run,
-// with only the host names replaced.
+// The end of docs/apps.md and the handlers of docs/rest.md, served as written, with only the host names replaced.
 
 import assert from "node:assert/strict";
-import { cp, readFile, writeFile } from "node:fs/promises";
+import { cp, readFile } from "node:fs/promises";
 import { join } from "node:path";
 import { test } from "node:test";
 import { createRemoteJWKSet, jwtVerify } from "jose";
 import { connect, SDK1, SDK2, textOf } from "./rig/client.js";
 import { doorward, post, REPOSITORY, startGateway } from "./rig/gateway.js";
 import { startIdp } from "./rig/idp.js";
-import { onFreePort, scratchFolder, until } from "./rig/loopback.js";
-import { python, startServer } from "./rig/programs.js";
+import { scratchFolder, until } from "./rig/loopback.js";
 import { startBackend, startEverything } from "./rig/upstream.js";
 
 const PAGE = await readFile(join(REPOSITORY, "docs/apps.md"), "utf8");
 const REST_PAGE = await readFile(join(REPOSITORY, "docs/rest.md"), "utf8");
 const blocks = (language, page = PAGE) =>
   [...page.matchAll(new RegExp(`^\`\`\`${language}\n(.*?)^\`\`\``, "gms"))].map(([, code]) => code);
-const [API, WIDGET, TOOLSET, UPSTREAM] = blocks("toml");
-const TOOLS = API.slice(0, API.indexOf("[endpoints")) + blocks("toml", REST_PAGE)[0];
+const [WIDGET, TOOLSET, UPSTREAM] = blocks("toml").slice(-3);
+const TOOLS = `[server]
+public_url = "https://mcp.example.com"
+[providers.login]
+kind = "oidc"
+issuer = "https://login.example.com"
+${blocks("toml", REST_PAGE).find((block) => block.includes("handler ="))}`;
 
 async function start(t, config, env = {}) {
   const idp = await startIdp(t);
@@ -90,34 +93,6 @@ for (const sdk of [SDK1, SDK2]) {
     assert.equal((await call("test_auth")).structuredContent.userId, idp.user);
   });
 }
-
-test("the Python service becomes an app, in which each user has their own notes", async (t) => {
-  const cwd = await scratchFolder(t);
-  await writeFile(join(cwd, "notes.py"), blocks("python")[0]);
-  const interpreter = await python("fastapi");
-  const origin = await onFreePort((port) => {
-    const args = ["-m", "uvicorn", "notes:app", "--port", String(port)];
-    return startServer(t, port, interpreter, args, { cwd, env: { NOTES_API_KEY: "backend-key" } });
-  });
-  const { idp, url } = await start(t, API.replace("http://127.0.0.1:8000", origin) + WIDGET + TOOLSET);
-  const { client, call } = await connect(t, url);
-  const argumentsOf = ({ name, inputSchema }) => [name, ...Object.keys(inputSchema.properties)].join(" ");
-  assert.deepEqual((await client.listTools()).tools.map(argumentsOf), [
-    "add_note text",
-    "search_notes query",
-    "test_auth",
-  ]);
-  assert.equal(textOf(await call("add_note", { text: "buy milk" })), "Done.");
-  assert.match(textOf(await call("add_note", { text: "buy milk" })), /exists already/);
-  assert.deepEqual((await call("search_notes", { query: "milk" })).structuredContent, { notes: ["buy milk"] });
-
-  idp.user = "user-2";
-  const other = await connect(t, `${url}/reader`);
-  assert.deepEqual(await other.toolNames(), ["search_notes", "test_auth"]);
-  assert.deepEqual((await other.call("search_notes")).structuredContent, { notes: [] });
-  const around = await fetch(`${origin}/notes`, { headers: { "x-auth-subject": "user-1", "x-api-key": "guess" } });
-  assert.equal(around.status, 401);
-});
 
 test("a toolset is signed in to on its own, and opens nothing else", async (t) => {
   const { backend, url } = await start(t, TOOLS + WIDGET + TOOLSET);

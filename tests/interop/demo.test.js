@@ -2,10 +2,10 @@
 
 import assert from "node:assert/strict";
 import { after, test } from "node:test";
-import { launchBrowser } from "./rig/browser.js";
-import { authorize, CONFIDENTIAL, Credentials, connect, PUBLIC, SDK1, SDK2, textOf } from "./rig/client.js";
+import { consenting, launchBrowser } from "./rig/browser.js";
+import { authorize, CONFIDENTIAL, connect, PUBLIC, SDK1, SDK2, textOf } from "./rig/client.js";
 import { doorward } from "./rig/gateway.js";
-import { listen, scratchFolder, until } from "./rig/loopback.js";
+import { scratchFolder, until } from "./rig/loopback.js";
 import { openHost } from "./widget/page.js";
 
 const browser = await launchBrowser();
@@ -18,31 +18,13 @@ async function startDemo(t) {
   return run.stdout.match(/http:\S+\/mcp/)[0];
 }
 
-/** Credentials whose user presses `button` on each consent page. `pages` holds the text of those. */
-async function consenting(t, button, settings) {
-  const redirectUrl = `${await listen(t, (_, response) => response.end("Back at the client."))}/callback`;
-  const pages = [];
-  async function visit(url) {
-    const page = await browser.newPage();
-    page.setDefaultTimeout(120_000);
-    await page.goto(url.href);
-    pages.push(await page.innerText("body"));
-    await page.getByRole("button", { name: button }).click();
-    await page.waitForURL(({ href }) => href.startsWith(redirectUrl));
-    const back = new URL(page.url());
-    await page.close();
-    return back;
-  }
-  return { pages, credentials: new Credentials({ ...settings, redirectUrl, browser: visit }) };
-}
-
 for (const [sdk, clientAuth] of [
   [SDK1, CONFIDENTIAL],
   [SDK2, PUBLIC],
 ]) {
   test(`${sdk.name} calls the public tool, signs in, reads, writes and refreshes`, async (t) => {
     const url = await startDemo(t);
-    const { credentials, pages } = await consenting(t, "Allow", { clientAuth });
+    const { credentials, pages } = await consenting(t, browser, "Allow", { clientAuth });
     const { call } = await connect(t, url, { sdk, credentials });
     assert.match(textOf(await call("about")), /not signed in/);
     assert.equal(pages.length, 0);
@@ -62,7 +44,7 @@ for (const [sdk, clientAuth] of [
 
 test("a client that signed in only to read steps up to write", async (t) => {
   const url = await startDemo(t);
-  const { credentials, pages } = await consenting(t, "Allow");
+  const { credentials, pages } = await consenting(t, browser, "Allow");
   await authorize(url, { credentials, scope: "notes:read" });
   const { call } = await connect(t, url, { sdk: SDK2, credentials });
   assert.match(textOf(await call("add_note", { text: "stepped up" })), /Saved/);
@@ -74,7 +56,7 @@ test("a client that signed in only to read steps up to write", async (t) => {
 
 test("the demo's widget shows its user", async (t) => {
   const url = await startDemo(t);
-  const { accessToken } = await authorize(url, await consenting(t, "Allow"));
+  const { accessToken } = await authorize(url, await consenting(t, browser, "Allow"));
   const host = await openHost(t, browser);
   await host.useToken(accessToken);
   const frame = await host.show("showOverBridge", { url, tool: "test_auth" });
@@ -83,7 +65,7 @@ test("the demo's widget shows its user", async (t) => {
 
 test("a user who denies goes back to the client without a code", async (t) => {
   const url = await startDemo(t);
-  const { credentials } = await consenting(t, "Deny");
+  const { credentials } = await consenting(t, browser, "Deny");
   await assert.rejects(authorize(url, { credentials }));
   assert.deepEqual([credentials.callback.get("error"), credentials.callback.get("code")], ["access_denied", null]);
 });

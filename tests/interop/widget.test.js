@@ -1,5 +1,4 @@
 // widgets/hello-mcp.html in Chromium, fetched and fed through the gateway.
-// With SCREENSHOT=FILE, the picture in docs/apps.md is taken again.
 
 import assert from "node:assert/strict";
 import { join } from "node:path";
@@ -117,7 +116,7 @@ for (const { name, how, setTheme } of HOSTS) {
 }
 
 test("side by side, each widget asks for the height that it needs and hears only its host", async (t) => {
-  const { page, show, signIn } = await start(t, { deviceScaleFactor: 1.5 });
+  const { show, signIn } = await start(t, { deviceScaleFactor: 1.5 });
   await signIn("user_01JH4T8ZQ6", { email: "user@example.com", sid: "session_01JH4V2M7K" });
   const frames = [await show("showOverBridge", "light"), await show("showOverBridge", "dark")];
   for (const frame of frames) {
@@ -126,7 +125,6 @@ test("side by side, each widget asks for the height that it needs and hears only
       frame.evaluate(() => Math.abs(document.body.offsetHeight - window.innerHeight) <= 1),
     );
   }
-  if (process.env.SCREENSHOT) await page.locator("body").screenshot({ path: process.env.SCREENSHOT });
 
   // This listener is added after the widget's, so the widget has had the message by the time it runs.
   await frames[0].evaluate(() =>

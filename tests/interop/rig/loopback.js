@@ -36,8 +36,8 @@ export async function onFreePort(start) {
 }
 
 /** Polls `condition` and returns its first truthy value. */
-export async function until(what, condition) {
-  const deadline = Date.now() + PATIENCE_MS;
+export async function until(what, condition, patienceMs = PATIENCE_MS) {
+  const deadline = Date.now() + patienceMs;
   for (;;) {
     const value = await condition();
     if (value) return value;

@@ -4,9 +4,9 @@ import { Client, StreamableHTTPClientTransport } from "@modelcontextprotocol/cli
 import { AppBridge, getToolUiResourceUri, PostMessageTransport } from "@modelcontextprotocol/ext-apps/app-bridge";
 
 const INFO = { name: "interop-host", version: "1.0.0" };
-// What MCP Apps allows a widget that declares no domains.
-const CSP = `<meta http-equiv="Content-Security-Policy"
-  content="default-src 'none'; script-src 'unsafe-inline'; style-src 'unsafe-inline'; img-src data:">`;
+// What MCP Apps allows a widget: what is inline, and the domains that it declares.
+const csp = (domains) => `<meta http-equiv="Content-Security-Policy" content="default-src 'none';
+  script-src 'unsafe-inline' ${domains}; style-src 'unsafe-inline' ${domains}; img-src data: ${domains}">`;
 
 /** A test may replace `token` at any time. `bridges` holds the host's side of each widget shown over MCP Apps. */
 const host = { token: undefined, bridges: [], showOverBridge, showOverOpenai };
@@ -17,13 +17,16 @@ async function load(url, name, uriOf) {
   const authProvider = { token: async () => host.token };
   await client.connect(new StreamableHTTPClientTransport(new URL(url), { authProvider }));
   const tool = (await client.listTools()).tools.find((tool) => tool.name === name);
-  const [{ text }] = (await client.readResource({ uri: uriOf(tool) })).contents;
+  const [{ text, _meta }] = (await client.readResource({ uri: uriOf(tool) })).contents;
   const result = await client.callTool({ name, arguments: {} });
   const frame = document.createElement("iframe");
   frame.sandbox = "allow-scripts";
   document.body.append(frame);
   const show = (head = "") => {
-    frame.srcdoc = text.replace("<head>", () => `<head>${CSP}${head}`);
+    frame.srcdoc = text.replace(
+      "<head>",
+      () => `<head>${csp(_meta?.ui?.csp?.resourceDomains?.join(" ") ?? "")}${head}`,
+    );
   };
   return { client, result, frame, show };
 }
