@@ -150,9 +150,11 @@ impl Backends {
         };
         match self.relayed() {
             Some(_) => read(self.open_session(permit)?).await,
-            None => {
-                self.link(index, permit, limits)?.in_session(read).await.map_err(|error| error.of(&server.settings))
-            }
+            None => self
+                .upstream_session(index, permit, limits)?
+                .in_session(read)
+                .await
+                .map_err(|error| error.of(&server.settings)),
         }
     }
 

@@ -1,7 +1,7 @@
 //! Which server a resource belongs to, and which rules hold for it.
 //! It answers to the rule of every spelling that its server might take it for.
 
-use super::resolve::Owner;
+use super::owner::Owner;
 use super::{BackendId, Cause, Listing, Patterns, Policy, Requirement, Resolved, Rules, ServerRules, ServerSet};
 use crate::base::crypto::{Digest, hex};
 use crate::protocol::mcp::List;

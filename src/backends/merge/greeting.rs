@@ -3,8 +3,8 @@
 use futures_util::future::join_all;
 use serde_json::{Value, json};
 
-use super::link::{ClientSession, Link};
-use super::{PATIENCE, result};
+use super::session::{ClientSession, UpstreamSession};
+use super::{FAN_OUT_TIMEOUT, result};
 use crate::auth::policy::Permit;
 use crate::backends::catalog::within;
 use crate::backends::client::ServerInfo;
@@ -25,36 +25,38 @@ impl Backends {
     }
 
     /// Answers `initialize` or `server/discover`. The servers are asked side by side, and one that is late is left out.
-    pub(super) async fn greet(&self, links: Vec<Link>, permit: &Permit) -> Result<Reply, BackendError> {
+    pub(super) async fn greet(&self, upstreams: Vec<UpstreamSession>, permit: &Permit) -> Result<Reply, BackendError> {
         let (call, message) = (permit.call(), &permit.call().messages()[0]);
         let era = if message.method == Method::Discover { Era::Stateless } else { Era::Handshake };
         if (era == Era::Stateless) != call.is_stateless() {
             return Ok(RpcError::handshake_only().reply(call.id()));
         }
         let hello = json::lenient(call.text(&message.spans.params).unwrap_or("{}"));
-        let greetings = join_all(links.iter().map(|link| within(PATIENCE, self.greet_one(link, era, &hello)))).await;
+        let greetings =
+            join_all(upstreams.iter().map(|upstream| within(FAN_OUT_TIMEOUT, self.greet_one(upstream, era, &hello))))
+                .await;
 
         let (mut client, mut infos) = (ClientSession::new(&hello), Vec::new());
-        for (link, greeting) in links.iter().zip(greetings) {
+        for (upstream, greeting) in upstreams.iter().zip(greetings) {
             let (session, info) = greeting.unwrap_or_else(|error| {
                 tracing::debug!(
                     endpoint = self.endpoint.endpoint,
                     "left out of a handshake: {}",
-                    error.of(&link.server.settings)
+                    error.of(&upstream.server.settings)
                 );
                 (None, None)
             });
             // A session that does not fit the id is still good for this replica.
-            if let Some(session) = session.filter(|session| !client.add(link.tag, session)) {
-                link.renewed(&client).session.send_replace(Some(session));
+            if let Some(session) = session.filter(|session| !client.add(upstream.tag, session)) {
+                upstream.renewed(&client).session.send_replace(Some(session));
             }
-            infos.push(info.or_else(|| self.catalog.edition(link.index)?.info(era).cloned()));
+            infos.push(info.or_else(|| self.catalog.edition(upstream.index)?.info(era).cloned()));
         }
         if era == Era::Stateless && infos.iter().any(Option::is_none) {
             return Ok(RpcError::handshake_only().reply(call.id()));
         }
 
-        let instructions = Self::instructions(&links, &infos);
+        let instructions = Self::instructions(&upstreams, &infos);
         let title = self.endpoint.auth.display_name.as_deref();
         let offer =
             Offer::new(&handshake::REVISIONS, &capabilities(&infos).to_string(), instructions.as_deref(), title);
@@ -68,18 +70,21 @@ impl Backends {
     /// A user's process starts only when a call needs it, so Doorward's own process speaks for a program.
     async fn greet_one(
         &self,
-        link: &Link,
+        upstream: &UpstreamSession,
         era: Era,
         hello: &Value,
     ) -> Result<(Option<Session>, Option<ServerInfo>), BackendError> {
         match era {
-            _ if link.server.starts_on_demand() => {
-                join_all(self.catalog.own_list(link.index).map(|own| own.first_read())).await;
+            _ if upstream.server.starts_on_demand() => {
+                join_all(self.catalog.own_list(upstream.index).map(|own| own.first_read())).await;
                 Ok((None, None))
             }
-            Era::Handshake => link.initialize(hello.clone()).await.map(|(session, info)| (Some(session), Some(info))),
+            Era::Handshake => {
+                upstream.initialize(hello.clone()).await.map(|(session, info)| (Some(session), Some(info)))
+            }
             Era::Stateless => {
-                let mut client = McpClient::beside(&link.server, &link.permit, Session::default(), &link.limits);
+                let mut client =
+                    McpClient::beside(&upstream.server, &upstream.permit, Session::default(), &upstream.limits);
                 let info = client.discover().await;
                 client.close().await;
                 Ok((None, Some(info?)))
@@ -87,14 +92,18 @@ impl Backends {
         }
     }
 
-    fn instructions(links: &[Link], infos: &[Option<ServerInfo>]) -> Option<String> {
-        let of_server = |(link, info): (&Link, &Option<ServerInfo>)| {
+    fn instructions(upstreams: &[UpstreamSession], infos: &[Option<ServerInfo>]) -> Option<String> {
+        let of_server = |(upstream, info): (&UpstreamSession, &Option<ServerInfo>)| {
             let text = info.as_ref()?.instructions.as_deref()?.trim();
             (!text.is_empty()).then(|| {
-                format!("## {}\n\n{}", link.server.settings.name, &text[..text.floor_char_boundary(MAX_INSTRUCTIONS)])
+                format!(
+                    "## {}\n\n{}",
+                    upstream.server.settings.name,
+                    &text[..text.floor_char_boundary(MAX_INSTRUCTIONS)]
+                )
             })
         };
-        let parts: Vec<_> = links.iter().zip(infos).filter_map(of_server).collect();
+        let parts: Vec<_> = upstreams.iter().zip(infos).filter_map(of_server).collect();
         (!parts.is_empty()).then(|| parts.join("\n\n"))
     }
 }

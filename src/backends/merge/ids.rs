@@ -6,7 +6,7 @@ use futures_util::stream;
 use memchr::memmem;
 
 use super::changed_at;
-use super::link::{Link, Running, pack, pack_session, unpack, unpack_session};
+use super::session::{Running, UpstreamSession, pack, pack_session, unpack, unpack_session};
 use crate::auth::policy::Permit;
 use crate::backends::{BackendError, Content, EventReader, Reply, ReplyBody, Session};
 use crate::base::budget::{Held, Stage};
@@ -44,7 +44,7 @@ enum Outgoing {
 
 /// A server's event stream, as the client is to get it.
 pub(super) struct Translator {
-    link: Link,
+    upstream: UpstreamSession,
     session: Session,
     reader: EventReader,
     _running: Option<Running>,
@@ -60,7 +60,7 @@ impl Kind {
     }
 }
 
-impl Link {
+impl UpstreamSession {
     /// A session that only this replica has opened goes into the seal too.
     pub(super) fn seal_id(&self, kind: Kind, session: &Session, id: &[u8]) -> Option<String> {
         let session = if self.is_carried(session) { Vec::new() } else { pack_session(session) };
@@ -187,15 +187,18 @@ impl Link {
     }
 }
 
-/// The one of `links` that an id in the request names, with the request in that server's own ids.
-pub(super) fn addressee(links: Vec<Link>, permit: &Permit) -> Result<Option<Link>, BackendError> {
+/// The one of `upstreams` that an id in the request names, with the request in that server's own ids.
+pub(super) fn addressee(
+    upstreams: Vec<UpstreamSession>,
+    permit: &Permit,
+) -> Result<Option<UpstreamSession>, BackendError> {
     if matches!(
         permit.call().method(),
         Some(Method::Response | Method::Notification | Method::Task | Method::ResumeStream)
     ) {
-        for mut link in links {
-            if link.claim()? {
-                return Ok(Some(link));
+        for mut upstream in upstreams {
+            if upstream.claim()? {
+                return Ok(Some(upstream));
             }
         }
     }
@@ -203,10 +206,10 @@ pub(super) fn addressee(links: Vec<Link>, permit: &Permit) -> Result<Option<Link
 }
 
 impl Translator {
-    pub(super) fn new(link: Link, session: Session, body: ReplyBody, running: Option<Running>) -> Self {
+    pub(super) fn new(upstream: UpstreamSession, session: Session, body: ReplyBody, running: Option<Running>) -> Self {
         Self {
-            reader: EventReader::new(body, link.limits.limit, &link.limits.allowance),
-            link,
+            reader: EventReader::new(body, upstream.limits.limit, &upstream.limits.allowance),
+            upstream,
             session,
             _running: running,
         }
@@ -217,25 +220,25 @@ impl Translator {
         loop {
             let event = match self.reader.ready().await? {
                 Some(Piece::Event(event)) => event,
-                Some(Piece::Overflow(_)) => return Err(NetError::TooLarge(self.link.limits.limit).into()),
+                Some(Piece::Overflow(_)) => return Err(NetError::TooLarge(self.upstream.limits.limit).into()),
                 None if self.reader.has_ended() => return Ok(None),
                 None => {
                     self.reader.fill().await?;
                     continue;
                 }
             };
-            let (link, session, size) = (self.link.clone(), self.session.clone(), event.0.len());
-            let _copy = self.link.limits.allowance.charge(size, Stage::Reply).await?;
+            let (upstream, session, size) = (self.upstream.clone(), self.session.clone(), event.0.len());
+            let _copy = self.upstream.limits.allowance.charge(size, Stage::Reply).await?;
             let translate = move || {
                 let data = event.data();
-                link.server.notices.watch(link.permit.caller(), data.as_bytes());
-                match link.outgoing(&data, &session) {
+                upstream.server.notices.watch(upstream.permit.caller(), data.as_bytes());
+                match upstream.outgoing(&data, &session) {
                     Outgoing::Unchanged if !event.is_mislabelled() => Some(event.clone()),
                     Outgoing::Changed(changed) => Some(event.with_data(&changed)),
                     _ => None,
                 }
             };
-            if let Some(event) = self.link.limits.allowance.compute(size, translate).await {
+            if let Some(event) = self.upstream.limits.allowance.compute(size, translate).await {
                 return Ok(Some(event));
             }
         }
@@ -243,7 +246,7 @@ impl Translator {
 
     async fn under_sealed_id(&mut self, event: Event) -> Result<Bytes, BackendError> {
         let Some(id) = event.id() else { return Ok(event.into_bytes()) };
-        let event = event.with_id(self.link.seal_id(Kind::Event, &self.session, id).as_deref());
-        Ok(Held::new(event.into_bytes(), &self.link.limits.allowance).await?.into_bytes())
+        let event = event.with_id(self.upstream.seal_id(Kind::Event, &self.session, id).as_deref());
+        Ok(Held::new(event.into_bytes(), &self.upstream.limits.allowance).await?.into_bytes())
     }
 }

@@ -12,7 +12,7 @@ use tokio::task::JoinSet;
 use tokio::time::{Instant, sleep};
 
 use super::ids::{Kind, Translator};
-use super::link::Link;
+use super::session::UpstreamSession;
 use crate::auth::policy::{BackendId, Permit};
 use crate::backends::{BackendError, Content, Reply, ReplyBody};
 use crate::base::budget::Held;
@@ -26,22 +26,22 @@ const ACKNOWLEDGED: &str = "notifications/subscriptions/acknowledged";
 const SUBSCRIPTION: &str = "io.modelcontextprotocol/subscriptionId";
 
 /// For a GET.
-pub(super) fn open_stream(links: Vec<Link>) -> Reply {
-    merged(links, HEARTBEAT)
+pub(super) fn open_stream(upstreams: Vec<UpstreamSession>) -> Reply {
+    merged(upstreams, HEARTBEAT)
 }
 
 /// For `subscriptions/listen`. Each server is asked only for what is its own.
-pub(super) fn subscribe(links: Vec<Link>, permit: &Permit) -> Result<Reply, BackendError> {
+pub(super) fn subscribe(upstreams: Vec<UpstreamSession>, permit: &Permit) -> Result<Reply, BackendError> {
     let (call, message) = (permit.call(), &permit.call().messages()[0]);
     let params = json::lenient(call.text(&message.spans.params).unwrap_or("{}"));
     let mut subscribed = Vec::new();
-    for mut link in links {
-        let uris: Vec<_> = permit.subscribed_at(BackendId::Upstream(link.index)).map(Value::from).collect();
+    for mut upstream in upstreams {
+        let uris: Vec<_> = permit.subscribed_at(BackendId::Upstream(upstream.index)).map(Value::from).collect();
         let sealed = params["notifications"]["taskIds"].as_array().into_iter().flatten().filter_map(Value::as_str);
         let tasks: Vec<Value> =
-            sealed.filter_map(|id| link.open_id(Kind::Task, id.as_bytes())?.0.parse().ok()).collect();
+            sealed.filter_map(|id| upstream.open_id(Kind::Task, id.as_bytes())?.0.parse().ok()).collect();
         // No process starts just to be listened to.
-        if link.server.starts_on_demand() && uris.is_empty() && tasks.is_empty() {
+        if upstream.server.starts_on_demand() && uris.is_empty() && tasks.is_empty() {
             continue;
         }
         let mut own = params.clone();
@@ -49,18 +49,18 @@ pub(super) fn subscribe(links: Vec<Link>, permit: &Permit) -> Result<Reply, Back
             own["notifications"].get_mut(key).into_iter().for_each(|asked| *asked = items.clone().into());
         }
         let own = call.with_params(vec![Some(own.to_string())]).ok().and_then(|call| permit.for_other(call));
-        link.permit = own.ok_or(BackendError::UNWRITABLE)?;
-        subscribed.push(link);
+        upstream.permit = own.ok_or(BackendError::UNWRITABLE)?;
+        subscribed.push(upstream);
     }
     let filter = params["notifications"].as_object().cloned().unwrap_or_default();
     Ok(merged(subscribed, notification(call, ACKNOWLEDGED, json!({ "notifications": filter }))))
 }
 
-fn merged(links: Vec<Link>, first: Bytes) -> Reply {
+fn merged(upstreams: Vec<UpstreamSession>, first: Bytes) -> Reply {
     let ((events, received), mut feeds) = (mpsc::channel(1), JoinSet::new());
     events.try_send(first).ok();
-    for link in links {
-        feeds.spawn(feed(link, events.clone()));
+    for upstream in upstreams {
+        feeds.spawn(feed(upstream, events.clone()));
     }
     // The sender that it keeps holds the stream open while no server has one.
     let stream =
@@ -68,25 +68,27 @@ fn merged(links: Vec<Link>, first: Bytes) -> Reply {
     Reply::new(StatusCode::OK, Content::Events(ReplyBody::Stream(Box::pin(stream))))
 }
 
-async fn feed(mut link: Link, events: mpsc::Sender<Bytes>) {
-    if link.server.starts_on_demand() && link.session().is_none() {
-        link.greeted().await;
+async fn feed(mut upstream: UpstreamSession, events: mpsc::Sender<Bytes>) {
+    if upstream.server.starts_on_demand() && upstream.session().is_none() {
+        upstream.greeted().await;
     }
-    let (mut pause, mut was_missed, mut last_event) = (FIRST_RETRY, link.session().is_none(), None);
-    while !link.has_ended() {
-        let (began, mut call) = (Instant::now(), link.permit.call().clone());
+    let (mut pause, mut was_missed, mut last_event) = (FIRST_RETRY, upstream.session().is_none(), None);
+    while !upstream.has_ended() {
+        let (began, mut call) = (Instant::now(), upstream.permit.call().clone());
         call.headers_mut().remove(header::LAST_EVENT_ID);
         call.headers_mut().extend(last_event.take().map(|id| (header::LAST_EVENT_ID, id)));
-        let Some(permit) = link.permit.for_other(call) else { return };
-        link.permit = permit;
+        let Some(permit) = upstream.permit.for_other(call) else { return };
+        upstream.permit = permit;
 
-        let opened = link.send().await;
+        let opened = upstream.send().await;
         if std::mem::replace(&mut was_missed, opened.as_ref().is_err_and(BackendError::is_outage)) && opened.is_ok() {
-            events.send(notification(link.permit.call(), "notifications/tools/list_changed", json!({}))).await.ok();
+            events.send(notification(upstream.permit.call(), "notifications/tools/list_changed", json!({}))).await.ok();
         }
         match opened {
             Ok((Reply { content: Content::Events(body), .. }, session)) => {
-                pass_on(Translator::new(link.clone(), session, body, None), &link, &events, &mut last_event).await.ok();
+                pass_on(Translator::new(upstream.clone(), session, body, None), &upstream, &events, &mut last_event)
+                    .await
+                    .ok();
             }
             // It has no stream. With 409 it has one already, which may be about to close.
             Ok((reply, _)) if reply.status != StatusCode::CONFLICT => return,
@@ -100,7 +102,7 @@ async fn feed(mut link: Link, events: mpsc::Sender<Bytes>) {
 /// The client's stream has no event ids, since one id could not say where each server's stream stands.
 async fn pass_on(
     mut source: Translator,
-    link: &Link,
+    upstream: &UpstreamSession,
     events: &mpsc::Sender<Bytes>,
     last_event: &mut Option<HeaderValue>,
 ) -> Result<(), BackendError> {
@@ -111,7 +113,7 @@ async fn pass_on(
             .is_some_and(|message| message.string("method").is_some_and(|method| method != ACKNOWLEDGED));
         if is_for_client {
             events
-                .send(Held::new(event.with_id(None).into_bytes(), &link.limits.allowance).await?.into_bytes())
+                .send(Held::new(event.with_id(None).into_bytes(), &upstream.limits.allowance).await?.into_bytes())
                 .await
                 .ok();
         }

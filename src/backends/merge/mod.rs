@@ -1,12 +1,12 @@
 //! Several servers as one. Doorward is the MCP server that the client knows, and a client of each upstream.
 //!
-//! This file says where each message goes. `link` is one caller's session with one server, `ids` makes
+//! This file says where each message goes. `session` is one caller's session with one server, `ids` makes
 //! a server's ids name that server, `greeting` joins the handshakes, and `listening` the streams.
 
 mod greeting;
 mod ids;
-mod link;
 mod listening;
+mod session;
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -15,8 +15,8 @@ use futures_util::future::join_all;
 use http::StatusCode;
 use serde_json::{Value, json};
 
-pub use self::link::MergeState;
-use self::link::{ClientSession, Link};
+pub use self::session::MergeState;
+use self::session::{ClientSession, UpstreamSession};
 use super::catalog::within;
 use super::handshake::{self, RpcError};
 use super::{BackendError, Backends, McpClient, Reply, ReplyLimits, ServerEntries};
@@ -26,7 +26,7 @@ use crate::protocol::mcp::json::Object;
 use crate::protocol::mcp::{List, Method, STATELESS_REVISION, rpc};
 
 /// How long one server may hold up what all of them answer together.
-const PATIENCE: Duration = Duration::from_secs(2);
+const FAN_OUT_TIMEOUT: Duration = Duration::from_secs(2);
 const MAX_TASK_PAGES: usize = 100;
 
 impl Backends {
@@ -42,40 +42,40 @@ impl Backends {
         if let Err(refusal) = handshake::check_revision(call, revisions).and_then(check_stateless) {
             return Ok(refusal.reply(call.id()));
         }
-        let link = |index| Link::new(&self, index, client.clone(), permit, limits);
-        let links = || permit.servers().iter().map(link).collect::<Vec<_>>();
+        let upstream = |index| UpstreamSession::new(&self, index, client.clone(), permit, limits);
+        let upstreams = || permit.servers().iter().map(upstream).collect::<Vec<_>>();
         let target = match (permit.backend(), call.method()) {
-            (Some(BackendId::Upstream(index)), _) => link(index),
+            (Some(BackendId::Upstream(index)), _) => upstream(index),
             (Some(BackendId::Local), _) => return self.send_local(permit, limits).await,
             (None, None) => return Ok(invalid("A batch must be for one server; send its messages apart").reply(None)),
-            (None, Some(Method::Initialize | Method::Discover)) => return self.greet(links(), permit).await,
+            (None, Some(Method::Initialize | Method::Discover)) => return self.greet(upstreams(), permit).await,
             (None, Some(Method::List(list))) => {
-                let entries = self.merged_list(list, links()).await;
+                let entries = self.merged_list(list, upstreams()).await;
                 return Ok(Reply { entries, ..self.send_local(permit, limits).await? });
             }
-            (None, Some(Method::Listen)) => return listening::subscribe(links(), permit),
+            (None, Some(Method::Listen)) => return listening::subscribe(upstreams(), permit),
             (None, Some(Method::OpenStream | Method::ResumeStream | Method::EndSession)) if client.is_none() => {
                 return Ok(Reply::empty(StatusCode::METHOD_NOT_ALLOWED));
             }
             (None, Some(Method::EndSession)) => {
                 client.iter().for_each(|client| self.merge.end(client));
-                broadcast(links()).await;
+                broadcast(upstreams()).await;
                 return Ok(Reply::empty(StatusCode::OK));
             }
             (None, Some(Method::SetLogLevel)) if !call.is_stateless() => {
-                broadcast(links()).await;
+                broadcast(upstreams()).await;
                 return Ok(result(permit, "{}".to_owned()));
             }
             (None, Some(Method::Task)) if message.method_name() == "tasks/list" => {
-                return Ok(self.merged_tasks(links(), permit).await);
+                return Ok(self.merged_tasks(upstreams(), permit).await);
             }
-            (None, Some(method)) => match (ids::addressee(links(), permit)?, method) {
-                (Some(link), _) => link,
-                (None, Method::OpenStream | Method::ResumeStream) => return Ok(listening::open_stream(links())),
+            (None, Some(method)) => match (ids::addressee(upstreams(), permit)?, method) {
+                (Some(upstream), _) => upstream,
+                (None, Method::OpenStream | Method::ResumeStream) => return Ok(listening::open_stream(upstreams())),
                 (None, Method::Task) => return Err(BackendError::ForeignTask),
-                (None, Method::Notification) => return Ok(self.notify(client.as_deref(), links(), permit).await),
+                (None, Method::Notification) => return Ok(self.notify(client.as_deref(), upstreams(), permit).await),
                 (None, Method::Unknown | Method::ListSkills) if let Some(index) = self.extension_owner(permit) => {
-                    link(index)
+                    upstream(index)
                 }
                 (None, _) => return self.send_local(permit, limits).await,
             },
@@ -86,9 +86,9 @@ impl Backends {
 
     /// Each server's entries, in the servers' order. One that fails or is slow gives its last known
     /// ones, because hosts keep a list for hours.
-    async fn merged_list(&self, list: List, links: Vec<Link>) -> Vec<ServerEntries> {
-        let entries = |link: Link| async move {
-            let entries = match within(PATIENCE, self.entries_of(list, &link)).await {
+    async fn merged_list(&self, list: List, upstreams: Vec<UpstreamSession>) -> Vec<ServerEntries> {
+        let entries = |upstream: UpstreamSession| async move {
+            let entries = match within(FAN_OUT_TIMEOUT, self.entries_of(list, &upstream)).await {
                 Ok(entries) => entries,
                 Err(BackendError::OfServer { error, .. })
                     if error.is_about_caller() || matches!(*error, BackendError::Unauthorized(_)) =>
@@ -99,26 +99,26 @@ impl Backends {
                     tracing::debug!(
                         endpoint = self.endpoint.endpoint,
                         "the last known list stands in: {}",
-                        error.of(&link.server.settings)
+                        error.of(&upstream.server.settings)
                     );
-                    self.last_known(list, link.index)
+                    self.last_known(list, upstream.index)
                 }
             };
-            let mut charge = link.limits.allowance.empty_charge();
+            let mut charge = upstream.limits.allowance.empty_charge();
             // They are in memory already, and their copy in the reply waits for its room.
             charge.try_resize(entries.iter().map(String::len).sum(), Stage::Reply).ok();
-            ServerEntries { server: link.index, entries, _charge: charge }
+            ServerEntries { server: upstream.index, entries, _charge: charge }
         };
-        join_all(links.into_iter().map(entries)).await
+        join_all(upstreams.into_iter().map(entries)).await
     }
 
-    async fn entries_of(&self, list: List, link: &Link) -> Result<Vec<String>, BackendError> {
-        let (index, server) = (link.index, &link.server);
+    async fn entries_of(&self, list: List, upstream: &UpstreamSession) -> Result<Vec<String>, BackendError> {
+        let (index, server) = (upstream.index, &upstream.server);
         // No process starts for a list that Doorward's own process can give.
         if let Some(own) = self
             .catalog
             .own_list(index)
-            .filter(|_| server.starts_on_demand() && server.notices.last_for(link.permit.caller()) == 0)
+            .filter(|_| server.starts_on_demand() && server.notices.last_for(upstream.permit.caller()) == 0)
         {
             own.wake();
             own.first_read().await;
@@ -126,7 +126,7 @@ impl Backends {
                 return Ok(self.last_known(list, index));
             }
         }
-        let listed = self.list_for(index, &link.permit, &[list], true, &link.limits).await?;
+        let listed = self.list_for(index, &upstream.permit, &[list], true, &upstream.limits).await?;
         Ok(listed.entries.into_iter().flatten().map(|(_, text)| text).collect())
     }
 
@@ -141,10 +141,10 @@ impl Backends {
     }
 
     /// The tasks in the sessions that are open, as one page.
-    async fn merged_tasks(&self, links: Vec<Link>, permit: &Permit) -> Reply {
-        let tasks = |link: Link| async move {
-            let Some(session) = link.session() else { return Ok(Vec::new()) };
-            let mut client = McpClient::beside(&link.server, &link.permit, session.clone(), &link.limits);
+    async fn merged_tasks(&self, upstreams: Vec<UpstreamSession>, permit: &Permit) -> Reply {
+        let tasks = |upstream: UpstreamSession| async move {
+            let Some(session) = upstream.session() else { return Ok(Vec::new()) };
+            let mut client = McpClient::beside(&upstream.server, &upstream.permit, session.clone(), &upstream.limits);
             let (mut tasks, mut params) = (Vec::new(), json!({}));
             for _ in 0..MAX_TASK_PAGES {
                 let mut page = client.request("tasks/list", params).await?;
@@ -152,7 +152,7 @@ impl Backends {
                     page["tasks"].as_array_mut().map(std::mem::take).into_iter().flatten().filter(Value::is_object)
                 {
                     task["taskId"] =
-                        json!(link.seal_id(ids::Kind::Task, &session, task["taskId"].to_string().as_bytes()));
+                        json!(upstream.seal_id(ids::Kind::Task, &session, task["taskId"].to_string().as_bytes()));
                     tasks.push(task);
                 }
                 let Some(cursor) = page["nextCursor"].as_str() else { break };
@@ -160,22 +160,27 @@ impl Backends {
             }
             Ok(tasks)
         };
-        let all = join_all(links.into_iter().map(|link| within(PATIENCE, tasks(link)))).await;
+        let all = join_all(upstreams.into_iter().map(|upstream| within(FAN_OUT_TIMEOUT, tasks(upstream)))).await;
         result(permit, json!({ "tasks": Vec::from_iter(all.into_iter().flatten().flatten()) }).to_string())
     }
 
     /// A cancellation goes to the server that runs the call, if this replica sent it there. Each server has had its own `initialized`.
-    async fn notify(&self, client: Option<&ClientSession>, mut links: Vec<Link>, permit: &Permit) -> Reply {
+    async fn notify(
+        &self,
+        client: Option<&ClientSession>,
+        mut upstreams: Vec<UpstreamSession>,
+        permit: &Permit,
+    ) -> Reply {
         let (call, message) = (permit.call(), &permit.call().messages()[0]);
         let cancelled = client
             .zip(call.params(message).get("requestId"))
             .and_then(|(client, id)| self.merge.server_running(client, id));
-        links.retain(|link| cancelled.is_none_or(|tag| link.tag == tag));
+        upstreams.retain(|upstream| cancelled.is_none_or(|tag| upstream.tag == tag));
         if !matches!(
             message.method_name(),
             "notifications/initialized" | "notifications/progress" | "notifications/tasks/status"
         ) {
-            broadcast(links).await;
+            broadcast(upstreams).await;
         }
         Reply::empty(StatusCode::ACCEPTED)
     }
@@ -201,16 +206,16 @@ impl Backends {
 }
 
 /// Sends the request to each server that has a session, and ignores what they answer.
-async fn broadcast(links: Vec<Link>) {
-    let send = |link: Link| async move {
-        let Some(session) = link.session() else { return Ok(()) };
-        let reply = link.server.send(&link.permit, &session, &link.limits).await?;
-        match link.permit.call().id() {
-            Some(_) => reply.content.gather(super::Awaited::One, &link.limits, |_| ()).await.map(drop),
+async fn broadcast(upstreams: Vec<UpstreamSession>) {
+    let send = |upstream: UpstreamSession| async move {
+        let Some(session) = upstream.session() else { return Ok(()) };
+        let reply = upstream.server.send(&upstream.permit, &session, &upstream.limits).await?;
+        match upstream.permit.call().id() {
+            Some(_) => reply.content.gather(super::Awaited::One, &upstream.limits, |_| ()).await.map(drop),
             None => Ok(()),
         }
     };
-    join_all(links.into_iter().map(|link| within(PATIENCE, send(link)))).await;
+    join_all(upstreams.into_iter().map(|upstream| within(FAN_OUT_TIMEOUT, send(upstream)))).await;
 }
 
 /// Doorward's own answer. `result` is JSON text.

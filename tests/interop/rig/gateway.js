@@ -34,11 +34,11 @@ export function program(t, file, args, { env, cwd, stdin = "ignore" } = {}) {
   return run;
 }
 
-/** Waits until `run` has printed `url`, which it does once it holds the port. */
+/** Waits until `run` has printed the address of `url`, which it does once it holds the port. */
 async function serving(run, url) {
   await until(`doorward at ${url}`, async () => {
     if (run.ended) throw new Error(`doorward exited with ${await run.status}:\n${run.stderr}`);
-    return (run.stdout + run.stderr).includes(url) && (await fetch(`${url}/health`).catch(() => null))?.ok;
+    return (run.stdout + run.stderr).includes(new URL(url).host) && (await fetch(`${url}/health`).catch(() => null))?.ok;
   });
 }
 

@@ -59,7 +59,7 @@ pub(super) struct Renewed {
 }
 
 #[derive(Clone)]
-pub struct Link {
+pub struct UpstreamSession {
     pub index: usize,
     pub tag: Tag,
     pub server: Arc<UpstreamServer>,
@@ -92,13 +92,13 @@ impl MergeState {
 }
 
 impl Backends {
-    pub(in crate::backends) fn link(
+    pub(in crate::backends) fn upstream_session(
         &self,
         index: usize,
         permit: &Permit,
         limits: &ReplyLimits,
-    ) -> Result<Link, BackendError> {
-        Ok(Link::new(self, index, self.client_session(permit)?, permit, limits))
+    ) -> Result<UpstreamSession, BackendError> {
+        Ok(UpstreamSession::new(self, index, self.client_session(permit)?, permit, limits))
     }
 
     pub(super) fn client_session(&self, permit: &Permit) -> Result<Option<Arc<ClientSession>>, BackendError> {
@@ -165,7 +165,7 @@ impl ClientSession {
     }
 }
 
-impl Link {
+impl UpstreamSession {
     pub(super) fn new(
         backends: &Backends,
         index: usize,
