@@ -88,7 +88,10 @@ impl Backends {
     /// A relayed stream belongs to its upstream's session, and goes on.
     pub fn listens_like(&self, servers: ServerSet, earlier: &Self, before: ServerSet) -> bool {
         let is_alike = |(now, then): (usize, usize)| {
-            self.servers[now].tag == earlier.servers[then].tag && self.servers[now].is_like(&earlier.servers[then])
+            let has_same_names =
+                self.endpoint.auth.rules.servers[now].naming == earlier.endpoint.auth.rules.servers[then].naming;
+            let (now, then) = (&self.servers[now], &earlier.servers[then]);
+            has_same_names && now.tag == then.tag && now.is_like(then)
         };
         self.relayed().is_some() && earlier.relayed().is_some()
             || servers.len() == before.len() && servers.iter().zip(before.iter()).all(is_alike)

@@ -1,6 +1,8 @@
 //! One read of an endpoint's servers, for the commands that do not serve.
 
+use crate::backends::handshake::Era;
 use crate::base::net::Client;
+use crate::base::problem::Problem;
 use std::sync::Arc;
 
 use futures_util::future::join_all;
@@ -39,6 +41,19 @@ impl Survey {
 
     pub fn is_complete(&self) -> bool {
         self.servers.iter().all(|(_, read)| read.is_ok())
+    }
+
+    /// Names the servers that no client can reach, since another one holds the endpoint to the older revisions.
+    pub fn era_conflict(&self) -> Option<Problem> {
+        let lacking = |era| {
+            let servers =
+                self.servers.iter().filter(|(_, read)| read.as_ref().is_ok_and(|edition| edition.info(era).is_none()));
+            Vec::from_iter(servers.map(|(server, _)| server.settings.name.as_str())).join(", ")
+        };
+        let (newer, older) = (lacking(Era::Handshake), lacking(Era::Stateless));
+        let what = format!("no client reaches {newer}, which lacks the handshake, since {older} lacks 2026-07-28");
+        let fix = "give one of them an endpoint of its own: eras are not translated";
+        (!newer.is_empty() && !older.is_empty()).then(|| Problem::new(what, fix))
     }
 
     pub fn view(&self) -> View {

@@ -21,6 +21,7 @@ use crate::protocol::mcp::{Malformed, rpc};
 /// When to ask again after a 503.
 const RETRY: Duration = Duration::from_secs(5);
 
+pub const SERVERS_CHANGED: &str = "servers_changed";
 const BROKEN_CONNECTION: &str = "upstream_unreachable";
 
 #[derive(Clone)]
@@ -226,8 +227,9 @@ impl Refusal {
         self.outcome == Outcome::Cancelled
     }
 
+    /// Whether the client is to see its own connection break. That of one of several servers is reported instead.
     pub fn is_broken_connection(&self) -> bool {
-        self.reason == BROKEN_CONNECTION
+        self.reason == BROKEN_CONNECTION && !self.is_for_user
     }
 
     /// What the client is told. By the request id, an operator finds the reason in the log.
@@ -276,7 +278,7 @@ impl From<Fault> for Refusal {
             Fault::ToolRemoved => told(403, "denied").challenging(Challenge::Final),
             Fault::OtherUser => told(401, "revoked").challenging(Challenge::InvalidToken { needs: Vec::new() }),
             Fault::Shutdown => told(503, "shutdown"),
-            Fault::ServersChanged => told(503, "servers_changed"),
+            Fault::ServersChanged => told(503, SERVERS_CHANGED),
             Fault::Method => told(405, "method_not_allowed"),
             Fault::NotAcceptable => told(406, "not_acceptable"),
             Fault::SlowBody => told(408, "slow_request"),

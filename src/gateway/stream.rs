@@ -16,7 +16,7 @@ use tokio::time::{Instant, timeout, timeout_at};
 
 use super::lease::Lease;
 use super::record::Record;
-use super::refusal::Refusal;
+use super::refusal::{Refusal, SERVERS_CHANGED};
 use super::route::Route;
 use super::shaping::{self, Encoded, Shaped, Shaper};
 use crate::backends::{BackendError, EventReader, ReplyBody, ReplyLimits, SMALL_REPLY};
@@ -28,6 +28,8 @@ use crate::protocol::mcp::sse::{Event, HEARTBEAT, Piece};
 pub const MAX_PIECE: usize = 32 * 1024;
 /// Proxies close a stream that has been quiet for 30 s or more.
 const HEARTBEAT_EVERY: Duration = Duration::from_secs(20);
+
+const TOOLS_CHANGED: &str = r#"{"jsonrpc":"2.0","method":"notifications/tools/list_changed"}"#;
 
 /// The body of a reply, as the server writes it.
 pub type Body = Either<Full<Bytes>, StreamBody<Frames>>;
@@ -154,7 +156,9 @@ impl Flow {
         let (has_ended, has_broken) = (refusal.is_cut_short(), refusal.is_broken_connection());
         if has_ended && (self.lease.listens() || is_answered && is_between_events) {
             self.record.reason = Some(reason);
-            return if is_between_events { Ok(None) } else { Err(io::Error::other(reason)) };
+            let last = (reason == SERVERS_CHANGED && self.record.asked.id.is_none())
+                .then(|| Event::message(TOOLS_CHANGED).into_bytes());
+            return if is_between_events { Ok(last) } else { Err(io::Error::other(reason)) };
         }
         self.record.stop(refusal);
         // A client that sees its stream break may resume it, which an error would keep it from.

@@ -136,7 +136,12 @@ test("five backends, two teams, two replicas", async (t) => {
   });
 
   await t.test("while one server is down the others work, and it comes back by itself", async () => {
+    const asked = Promise.withResolvers();
+    ada.client.setRequestHandler(ElicitRequestSchema, () => new Promise(asked.resolve));
+    const interrupted = assert.rejects(ada.call("desk_open_ticket"), /desk: /);
+    await asked.promise;
     await desk.stop();
+    await interrupted;
     const failed = await ada.call("desk_count");
     assert.ok(failed.isError);
     assert.match(textOf(failed), /desk/);

@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, HashMap};
 
 /// Values under exact names and `prefix*` patterns. A look-up costs one probe for each distinct
 /// length of prefix, however many entries there are.
-#[derive(Debug)]
+#[derive(Debug, PartialEq)]
 pub struct Patterns<T = ()> {
     exact: HashMap<String, T>,
     prefixes: HashMap<String, T>,

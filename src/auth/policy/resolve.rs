@@ -165,9 +165,8 @@ impl<'a> Policy<'a> {
         let (server, view) = (&self.rules.servers[index], self.view.server(index));
         let own_name = server.naming.own_tool(name).unwrap_or(name);
         resolved.place(index, server, own_name);
-        if let Some(rule) = self.rules.escaped_rule(own_name, name) {
-            let why = format!("{} matches its own name {own_name}, and no rule names it as {name}", rule.name);
-            return resolved.blocked(Cause::Closed(why));
+        if let Some(cause) = closed_by_renaming(&self.rules.tools, own_name, name) {
+            return resolved.blocked(cause);
         }
 
         let locked = server.locked.as_ref().and_then(|locked| locked.tool(own_name));
@@ -197,8 +196,6 @@ impl<'a> Policy<'a> {
         resolved
     }
 
-
-
     fn prompt(&self, name: &str) -> Resolved {
         let mut resolved =
             Resolved::new(List::Prompts, name, Requirement::of(self.rules, self.rules.prompts.matching(name)));
@@ -206,7 +203,9 @@ impl<'a> Policy<'a> {
         match self.owner(claimants, |listing, server| server.finds(listing, List::Prompts, name)) {
             Owner::Server(index) => {
                 let server = &self.rules.servers[index];
-                resolved.place(index, server, server.naming.own_prompt(name).unwrap_or(name));
+                let own_name = server.naming.own_prompt(name).unwrap_or(name);
+                resolved.place(index, server, own_name);
+                resolved.obstacle = closed_by_renaming(&self.rules.prompts, own_name, name).map(Into::into);
                 resolved
             }
             // Doorward then answers as the server, which says that it has no such prompt.
@@ -227,4 +226,10 @@ impl<'a> Policy<'a> {
         }
         resolved
     }
+}
+
+/// Why a tool or a prompt is closed, if a new name has taken it out from under a rule.
+fn closed_by_renaming(rules: &Patterns<Arc<Rule>>, own: &str, public: &str) -> Option<Cause> {
+    let rule = rules.escaped_rule(own, public)?;
+    Some(Cause::Closed(format!("{} matches its own name {own}, and no rule names it as {public}", rule.name)))
 }

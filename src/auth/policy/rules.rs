@@ -139,16 +139,18 @@ pub struct ArgumentParts {
     pub set: Option<Arguments>,
 }
 
-impl Rules {
-    /// A rule that restricts a tool under its own name, and that a prefix or a rename has taken it out from under.
+impl RuleSet {
+    /// A rule that restricts a tool or a prompt under its own name, and that a prefix or a rename has taken it out from under.
     pub fn escaped_rule(&self, own: &str, public: &str) -> Option<&Arc<Rule>> {
-        let misses = |rule: &Arc<Rule>, name: &str| !self.tools.matching(name).any(|other| Arc::ptr_eq(other, rule));
-        if own == public || self.tools.matching(public).any(|rule| misses(rule, own)) {
+        let misses = |rule: &Arc<Rule>, name: &str| !self.matching(name).any(|other| Arc::ptr_eq(other, rule));
+        if own == public || self.matching(public).any(|rule| misses(rule, own)) {
             return None;
         }
-        self.tools.matching(own).find(|rule| rule.restricts() && misses(rule, public))
+        self.matching(own).find(|rule| rule.restricts() && misses(rule, public))
     }
+}
 
+impl Rules {
     /// The rules for each kind of object, by the word for one such.
     pub fn named_sets(&self) -> [(&'static str, &RuleSet); 4] {
         [("tool", &self.tools), ("resource", &self.resources), ("prompt", &self.prompts), ("event", &self.events)]

@@ -36,7 +36,7 @@ pub struct ServerRules {
 }
 
 /// How a server's own names become the public ones, and back.
-#[derive(Default)]
+#[derive(Default, PartialEq)]
 pub struct Naming {
     pub prefix: String,
     /// By its own name, and by the public one.

@@ -191,6 +191,11 @@ impl OwnList {
         is_under_way
     }
 
+    /// Waits until a read has worked, however long that takes.
+    pub async fn first_success(&self) {
+        self.reads().wait_for(|_| self.editions.latest().is_some()).await.ok();
+    }
+
     /// A call has needed the list. If that is dormant, it is read again in the background.
     pub fn wake(&self) {
         if self.latest().is_some_and(|(_, is_usable)| !is_usable) && self.state.failing_since.load().is_none() {

@@ -93,7 +93,9 @@ impl UpstreamSession {
             Content::Events(body) => {
                 let events =
                     stream::try_unfold(Translator::new(self, session, body, running), |mut translator| async move {
-                        let Some(event) = translator.next().await? else { return Ok(None) };
+                        let next =
+                            translator.next().await.map_err(|error| error.of(&translator.upstream.server.settings));
+                        let Some(event) = next? else { return Ok(None) };
                         Ok(Some((translator.under_sealed_id(event).await?, translator)))
                     });
                 Content::Events(ReplyBody::Stream(Box::pin(events)))

@@ -1,6 +1,7 @@
 //! The listening streams of several servers as one. Each server's is opened again whenever it ends,
 //! so the client's stays open, and a server that comes back joins it.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -14,6 +15,7 @@ use tokio::time::{Instant, sleep};
 use super::ids::{Kind, Translator};
 use super::session::UpstreamSession;
 use crate::auth::policy::{BackendId, Permit};
+use crate::backends::catalog::{Catalog, OwnList};
 use crate::backends::{BackendError, Content, Reply, ReplyBody};
 use crate::base::budget::Held;
 use crate::protocol::mcp::json::{self, Object};
@@ -26,15 +28,20 @@ const ACKNOWLEDGED: &str = "notifications/subscriptions/acknowledged";
 const SUBSCRIPTION: &str = "io.modelcontextprotocol/subscriptionId";
 
 /// For a GET.
-pub(super) fn open_stream(upstreams: Vec<UpstreamSession>) -> Reply {
-    merged(upstreams, HEARTBEAT)
+pub(super) fn open_stream(upstreams: Vec<UpstreamSession>, catalog: &Catalog) -> Reply {
+    let unlisted = unlisted_programs(&upstreams, catalog);
+    merged(upstreams, unlisted, HEARTBEAT)
 }
 
 /// For `subscriptions/listen`. Each server is asked only for what is its own.
-pub(super) fn subscribe(upstreams: Vec<UpstreamSession>, permit: &Permit) -> Result<Reply, BackendError> {
+pub(super) fn subscribe(
+    upstreams: Vec<UpstreamSession>,
+    permit: &Permit,
+    catalog: &Catalog,
+) -> Result<Reply, BackendError> {
     let (call, message) = (permit.call(), &permit.call().messages()[0]);
     let params = json::lenient(call.text(&message.spans.params).unwrap_or("{}"));
-    let mut subscribed = Vec::new();
+    let (mut subscribed, unlisted) = (Vec::new(), unlisted_programs(&upstreams, catalog));
     for mut upstream in upstreams {
         let uris: Vec<_> = permit.subscribed_at(BackendId::Upstream(upstream.index)).map(Value::from).collect();
         let sealed = params["notifications"]["taskIds"].as_array().into_iter().flatten().filter_map(Value::as_str);
@@ -53,14 +60,31 @@ pub(super) fn subscribe(upstreams: Vec<UpstreamSession>, permit: &Permit) -> Res
         subscribed.push(upstream);
     }
     let filter = params["notifications"].as_object().cloned().unwrap_or_default();
-    Ok(merged(subscribed, notification(call, ACKNOWLEDGED, json!({ "notifications": filter }))))
+    Ok(merged(subscribed, unlisted, notification(call, ACKNOWLEDGED, json!({ "notifications": filter }))))
 }
 
-fn merged(upstreams: Vec<UpstreamSession>, first: Bytes) -> Reply {
+/// The lists of programs that are still starting, each with the notice that the client gets once it has been read.
+fn unlisted_programs(upstreams: &[UpstreamSession], catalog: &Catalog) -> Vec<(Arc<OwnList>, Bytes)> {
+    let unlisted = upstreams
+        .iter()
+        .filter(|upstream| upstream.server.starts_on_demand() && catalog.edition(upstream.index).is_none());
+    unlisted
+        .filter_map(|upstream| Some((catalog.own_list(upstream.index)?.clone(), tools_changed(upstream.permit.call()))))
+        .collect()
+}
+
+fn merged(upstreams: Vec<UpstreamSession>, unlisted: Vec<(Arc<OwnList>, Bytes)>, first: Bytes) -> Reply {
     let ((events, received), mut feeds) = (mpsc::channel(1), JoinSet::new());
     events.try_send(first).ok();
     for upstream in upstreams {
         feeds.spawn(feed(upstream, events.clone()));
+    }
+    for (list, notice) in unlisted {
+        let events = events.clone();
+        feeds.spawn(async move {
+            list.first_success().await;
+            events.send(notice).await.ok();
+        });
     }
     // The sender that it keeps holds the stream open while no server has one.
     let stream =
@@ -82,7 +106,7 @@ async fn feed(mut upstream: UpstreamSession, events: mpsc::Sender<Bytes>) {
 
         let opened = upstream.send().await;
         if std::mem::replace(&mut was_missed, opened.as_ref().is_err_and(BackendError::is_outage)) && opened.is_ok() {
-            events.send(notification(upstream.permit.call(), "notifications/tools/list_changed", json!({}))).await.ok();
+            events.send(tools_changed(upstream.permit.call())).await.ok();
         }
         match opened {
             Ok((Reply { content: Content::Events(body), .. }, session)) => {
@@ -119,6 +143,10 @@ async fn pass_on(
         }
     }
     Ok(())
+}
+
+fn tools_changed(call: &Call) -> Bytes {
+    notification(call, "notifications/tools/list_changed", json!({}))
 }
 
 /// An event of Doorward's own, on the stream that `call` has opened.

@@ -53,7 +53,7 @@ impl Backends {
                 let entries = self.merged_list(list, upstreams()).await;
                 return Ok(Reply { entries, ..self.send_local(permit, limits).await? });
             }
-            (None, Some(Method::Listen)) => return listening::subscribe(upstreams(), permit),
+            (None, Some(Method::Listen)) => return listening::subscribe(upstreams(), permit, &self.catalog),
             (None, Some(Method::OpenStream | Method::ResumeStream | Method::EndSession)) if client.is_none() => {
                 return Ok(Reply::empty(StatusCode::METHOD_NOT_ALLOWED));
             }
@@ -71,7 +71,9 @@ impl Backends {
             }
             (None, Some(method)) => match (ids::addressee(upstreams(), permit)?, method) {
                 (Some(upstream), _) => upstream,
-                (None, Method::OpenStream | Method::ResumeStream) => return Ok(listening::open_stream(upstreams())),
+                (None, Method::OpenStream | Method::ResumeStream) => {
+                    return Ok(listening::open_stream(upstreams(), &self.catalog));
+                }
                 (None, Method::Task) => return Err(BackendError::ForeignTask),
                 (None, Method::Notification) => return Ok(self.notify(client.as_deref(), upstreams(), permit).await),
                 (None, Method::Unknown | Method::ListSkills) if let Some(index) = self.extension_owner(permit) => {
@@ -173,8 +175,9 @@ impl Backends {
     ) -> Reply {
         let (call, message) = (permit.call(), &permit.call().messages()[0]);
         let cancelled = client
+            .filter(|_| message.method_name() == "notifications/cancelled")
             .zip(call.params(message).get("requestId"))
-            .and_then(|(client, id)| self.merge.server_running(client, id));
+            .and_then(|(client, id)| self.merge.cancel(client, id));
         upstreams.retain(|upstream| cancelled.is_none_or(|tag| upstream.tag == tag));
         if !matches!(
             message.method_name(),

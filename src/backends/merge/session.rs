@@ -3,8 +3,10 @@
 
 use std::collections::HashMap;
 use std::sync::Arc;
+use std::time::Duration;
 
-use http::HeaderValue;
+use futures_util::stream;
+use http::{HeaderValue, StatusCode};
 use serde_json::{Value, json};
 use tokio::sync::watch;
 
@@ -15,7 +17,9 @@ use crate::backends::catalog::{Notices, within};
 use crate::backends::client::ServerInfo;
 use crate::backends::dispatch::{failure_in, is_json_rpc_error};
 use crate::backends::session::Sealer;
-use crate::backends::{BackendError, Backends, McpClient, Reply, ReplyLimits, Session, UpstreamServer};
+use crate::backends::{
+    BackendError, Backends, Content, McpClient, Reply, ReplyBody, ReplyLimits, Session, UpstreamServer,
+};
 use crate::base::cache::table::{self, Table};
 use crate::base::crypto::{Digest, digest, random};
 use crate::base::sync::Locked;
@@ -27,6 +31,8 @@ const MERGED: u8 = 0;
 const MAX_PLAIN: usize = 3040;
 /// Of the client's `initialize`, which is kept so that a server can be greeted later.
 const MAX_HELLO: usize = 1024;
+/// A handshake that an HTTP server never answers holds up the session's other calls for this long.
+const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
 const MAX_RENEWED: u64 = 50_000;
 const MAX_ENDED: u64 = 10_000;
 
@@ -38,8 +44,13 @@ pub struct MergeState {
     /// By session, user and server.
     renewed: Table<Arc<Renewed>>,
     ended: Table<()>,
-    /// The server of each running call, by its session and its id.
-    running: Locked<HashMap<(Digest, String), Tag>>,
+    /// By its session and its id.
+    running: Locked<HashMap<(Digest, String), RunningCall>>,
+}
+
+struct RunningCall {
+    server: Tag,
+    is_cancelled: bool,
 }
 
 /// The content of a client's session id.
@@ -86,8 +97,12 @@ impl MergeState {
         self.ended.insert(client.nonce, ());
     }
 
-    pub(super) fn server_running(&self, client: &ClientSession, id: &str) -> Option<Tag> {
-        self.running.lock().get(&(client.nonce, id.to_owned())).copied()
+    /// Notes that the client has cancelled the call `id`, and returns its server if this replica runs it.
+    pub(super) fn cancel(&self, client: &ClientSession, id: &str) -> Option<Tag> {
+        let mut running = self.running.lock();
+        let call = running.get_mut(&(client.nonce, id.to_owned()))?;
+        call.is_cancelled = true;
+        Some(call.server)
     }
 }
 
@@ -240,6 +255,13 @@ impl UpstreamSession {
     /// Sends the client's request, and returns the reply with the session that it came in.
     pub(super) async fn send(&self) -> Result<(Reply, Session), BackendError> {
         let send = |session: Session| async move {
+            // It has waited for a handshake, and the server had no session in which to be told.
+            if self.is_cancelled() {
+                return Ok((
+                    Reply::new(StatusCode::OK, Content::Events(ReplyBody::Stream(Box::pin(stream::empty())))),
+                    session,
+                ));
+            }
             let reply = self.server.send(&self.permit, &session, &self.limits).await?;
             let is_lost = self.client.is_some() && refuses_session(&reply);
             if is_lost { Err(BackendError::SessionLost) } else { Ok((reply, session)) }
@@ -252,7 +274,7 @@ impl UpstreamSession {
         let (call, server) = (self.permit.call().without_body(), self.server.clone());
         let running = self.client.as_ref().zip(call.id()).map(|(client, id)| {
             let key = (client.nonce, id.to_owned());
-            self.state.running.lock().insert(key.clone(), self.tag);
+            self.state.running.lock().insert(key.clone(), RunningCall { server: self.tag, is_cancelled: false });
             Running(self.state.clone(), key)
         });
         let relay = async {
@@ -295,12 +317,18 @@ impl UpstreamSession {
             let revision = header::text(self.permit.call().headers(), &header::REVISION).unwrap_or(newest);
             let plain =
                 || json!({ "protocolVersion": revision, "capabilities": {}, "clientInfo": mcp::implementation() });
-            let (session, _) =
-                self.initialize(serde_json::from_slice(&client.hello).unwrap_or_else(|_| plain())).await?;
+            let hello = serde_json::from_slice(&client.hello).unwrap_or_else(|_| plain());
+            let limit = if self.server.starts_on_demand() { self.server.settings.timeout } else { HANDSHAKE_TIMEOUT };
+            let (session, _) = within(limit, self.initialize(hello)).await?;
             renewed.session.send_replace(Some(session.clone()));
             Ok(session)
         };
         within(self.server.settings.timeout, greet).await
+    }
+
+    fn is_cancelled(&self) -> bool {
+        let key = self.client.as_ref().zip(self.permit.call().id()).map(|(client, id)| (client.nonce, id.to_owned()));
+        key.is_some_and(|key| self.state.running.lock().get(&key).is_some_and(|call| call.is_cancelled))
     }
 
     fn key(&self, client: &ClientSession) -> Digest {

@@ -138,7 +138,7 @@ impl Live {
 
 /// What the lists show and the config alone could not.
 fn findings(survey: &Survey, endpoint: &Endpoint, policy: Policy<'_>) -> Vec<String> {
-    let mut found = Vec::new();
+    let mut found = Vec::from_iter(survey.era_conflict().map(|problem| problem.to_string()));
     for ((server, read), rules) in survey.servers.iter().zip(&policy.rules.servers) {
         match read {
             Ok(edition) => {

@@ -18,22 +18,8 @@ impl Doctor<'_, '_> {
                 Err(failure) => self.unlisted(&name, server, server_rules.declared_schemes, failure).await,
             }
         }
-        let speaking = |era, speaks: bool| {
-            let editions =
-                survey.servers.iter().filter_map(|(server, read)| Some((&server.settings.name, read.as_ref().ok()?)));
-            editions
-                .filter(|(_, edition)| edition.info(era).is_some() == speaks)
-                .map(|(name, _)| name)
-                .collect::<Vec<_>>()
-        };
-        let (stateless_only, handshake_only) = (speaking(Era::Handshake, false), speaking(Era::Stateless, false));
-        if !stateless_only.is_empty() && !handshake_only.is_empty() {
-            let detail = format!(
-                "no client reaches {}, which lacks the handshake, since {} lacks 2026-07-28",
-                listed(stateless_only),
-                listed(handshake_only)
-            );
-            self.report.fail("revisions", detail, "give one of them an endpoint of its own: eras are not translated");
+        if let Some(problem) = survey.era_conflict() {
+            self.report.fail("revisions", problem.what, problem.fix);
         }
     }
 

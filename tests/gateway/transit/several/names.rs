@@ -153,3 +153,14 @@ async fn a_batch_is_for_one_server() {
     }
     assert!(pair.a.got("POST").iter().all(|seen| !seen.json().is_array()));
 }
+
+#[tokio::test]
+async fn a_prefix_does_not_take_a_prompt_out_from_under_its_rule() {
+    let offer = json!({"tools": [], "prompts": [{"name": "secret"}, {"name": "open"}]});
+    let pair = Pair::start("prompts.secret.deny = true", (offer, "prefix = 'a_'"), (tools(&[]), "")).await;
+    let client = Client::connect(&pair.rig, json!({})).await;
+    for (name, status) in [("a_secret", 403), ("a_open", 200)] {
+        assert_eq!(client.ask(&pair.rig, "prompts/get", json!({ "name": name })).await.status, status);
+    }
+    assert_eq!(pair.a.got("prompts/get").len(), 1);
+}

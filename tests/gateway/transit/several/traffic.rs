@@ -1,6 +1,7 @@
 //! What each server is sent, and how its requests, tasks and events find their way back to it.
 
 use serde_json::{Value, json};
+use std::sync::Arc;
 
 use super::{Client, Pair, Server, tools};
 use crate::support::client::{call, rpc};
@@ -182,6 +183,34 @@ async fn listening_streams_are_merged_and_opened_again_and_end_when_a_server_is_
         assert_eq!(events.message().await, log("of b"));
     }
     pair.rig.reload(&(pair.a.entry("") + &pair.b.entry("claims.team = 'ops'"))).await;
+    assert_eq!(events.message().await["method"], "notifications/tools/list_changed");
     assert!(events.rest().await.is_empty());
     eventually("b's stream is closed", async || b.is_closed()).await;
+}
+
+#[tokio::test]
+async fn a_call_that_is_cancelled_while_it_waits_for_a_handshake_is_never_sent() {
+    let pair = Pair::plain().await;
+    let client = Client::connect(&pair.rig, json!({})).await;
+    pair.b.forget_sessions();
+    let (behaviour, gate) = (pair.b.behaviour.clone(), Arc::new(tokio::sync::Semaphore::new(0)));
+    let held = gate.clone();
+    pair.b.mock.answer(move |seen| {
+        let (behaviour, held) = (behaviour.clone(), held.clone());
+        async move {
+            if seen.json()["method"] == "initialize" {
+                held.acquire().await.ok();
+            }
+            behaviour.answer(&seen)
+        }
+    });
+    let cancel = async {
+        eventually("the second handshake", async || pair.b.got("initialize").len() == 2).await;
+        let cancel = patched(notification("notifications/cancelled"), json!({"params": {"requestId": 1}}));
+        assert_eq!(client.post(&pair.rig.gateway, cancel).send().await.status, 202);
+        gate.close();
+    };
+    tokio::join!(client.call(&pair.rig, "of_b"), cancel);
+    assert_eq!(pair.b.got("tools/call").len(), 1, "only the one that the lost session refused");
+    assert_eq!(client.call(&pair.rig, "of_b").await.result()["from"], "b");
 }
