@@ -22,12 +22,15 @@ pub struct Protection {
 impl Protection {
     /// The providers at which a client can sign in. Clients use the first.
     pub fn advertised(&self) -> impl Iterator<Item = &Arc<Provider>> {
-        self.providers.iter().map(|it| &it.provider).filter(|provider| provider.authorization_server.is_some())
+        self.providers
+            .iter()
+            .map(|accepted| &accepted.provider)
+            .filter(|provider| provider.authorization_server.is_some())
     }
 
     /// Whether Cloudflare Access stands before it, and signs clients in by itself.
     pub fn is_behind_access(&self) -> bool {
-        self.providers.iter().any(|it| it.provider.kind == Kind::CloudflareAccess)
+        self.providers.iter().any(|accepted| accepted.provider.kind == Kind::CloudflareAccess)
     }
 
     /// Whether a host that has no token can get one.

@@ -143,7 +143,8 @@ fn is_served(operation: &Operation<'_>, config: &Config) -> bool {
 fn fetch(url: &HttpUrl) -> Result<bytes::Bytes, String> {
     let client = Client::with_proxy(Vec::new(), ProxyScope::Https);
 
-    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build().map_err(|it| it.to_string())?;
+    let runtime =
+        tokio::runtime::Builder::new_current_thread().enable_all().build().map_err(|error| error.to_string())?;
     let body = runtime.block_on(super::load::fetch_document(&client, url, http::HeaderMap::new()));
     runtime.shutdown_background();
     body

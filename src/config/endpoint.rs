@@ -42,7 +42,7 @@ pub(super) fn check_all(
                 key.at("path").error(format!("endpoint {other} is served at {path:?} too; give each its own path"));
             }
         }
-        for accepted in endpoint.auth.providers.iter().filter(|it| it.provider.kind != Kind::ApiKeys) {
+        for accepted in endpoint.auth.providers.iter().filter(|accepted| accepted.provider.kind != Kind::ApiKeys) {
             for audience in &accepted.audiences {
                 let earlier = audiences.insert((accepted.provider.issuer.clone(), audience.clone()), name.clone());
                 if let Some(other) = earlier.filter(|other| *other != name) {
@@ -74,7 +74,7 @@ fn check(
     let written = audiences(file.audiences.take(), &key.at("audiences"));
     let accept = |provider: Arc<Provider>| {
         let audiences = written.as_deref().or(provider.audiences.as_deref()).unwrap_or(std::slice::from_ref(&resource));
-        Accepted { audiences: audiences.iter().map(|it| canonical_audience(it.trim())).collect(), provider }
+        Accepted { audiences: audiences.iter().map(|audience| canonical_audience(audience.trim())).collect(), provider }
     };
     let providers: Vec<_> = providers.into_iter().map(accept).collect();
 
@@ -82,7 +82,7 @@ fn check(
         && file.upstreams.is_empty()
         && file.apis.is_empty()
         && file.widgets.is_empty()
-        && file.tools.values().all(|it| it.handler.is_none() && it.builtin.is_none())
+        && file.tools.values().all(|tool| tool.handler.is_none() && tool.builtin.is_none())
     {
         let why = "has nothing to serve; set upstream.url or upstream.command, name an API under apis, or give a \
                    tool a handler";
@@ -143,7 +143,7 @@ fn check(
         providers,
         forward_claims: credentials.forward_claims.clone(),
         rules,
-        scopes_supported: file.scopes_supported.map(|it| rules::scopes(it, &key.at("scopes_supported"))),
+        scopes_supported: file.scopes_supported.map(|scopes| rules::scopes(scopes, &key.at("scopes_supported"))),
         display_name: file.name.filter(|name| !name.is_empty()),
         documentation_url: file.documentation_url.filter(|url| key.at("documentation_url").url(url).is_some()),
     });
@@ -175,7 +175,7 @@ fn check(
         challenge: file.challenge,
         toolsets,
         rate_limit: file.rate_limit,
-        allowed_networks: file.allowed_networks.map(|all| all.iter().map(|it| it.0).collect()),
+        allowed_networks: file.allowed_networks.map(|all| all.iter().map(|network| network.0).collect()),
     }
 }
 
@@ -214,7 +214,7 @@ fn named_providers(
     key: &Cursor,
 ) -> Vec<Arc<Provider>> {
     let known: Vec<_> = all.keys().map(String::as_str).collect();
-    let advertising = all.values().flatten().filter(|it| it.authorization_server.is_some()).count();
+    let advertising = all.values().flatten().filter(|provider| provider.authorization_server.is_some()).count();
     let names = match file {
         Some([]) => key.fail("is empty, so nobody could sign in; name a provider"),
         Some(names) => Some(names.iter().map(String::as_str).collect()),

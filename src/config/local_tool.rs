@@ -29,11 +29,12 @@ impl LocalTool {
             }
             (None, Some(_)) => None,
         };
-        let mut listing = file.builtin.as_ref().map_or_else(|| json!({ "name": name }), |it| builtin_listing(it, name));
+        let mut listing =
+            file.builtin.as_ref().map_or_else(|| json!({ "name": name }), |builtin| builtin_listing(builtin, name));
         let input = file.input_schema.clone().unwrap_or_else(|| placeholder_schema(url.as_ref()));
         let input = schema(input, &mut listing["inputSchema"], &key.at("input_schema"));
         let output = file.output_schema.clone();
-        let output = output.and_then(|it| schema(it, &mut listing["outputSchema"], &key.at("output_schema")));
+        let output = output.and_then(|output| schema(output, &mut listing["outputSchema"], &key.at("output_schema")));
         let kind = match (url, &file.builtin) {
             (Some(url), _) => {
                 let declared = input.as_ref().map(|_| property_names(&listing["inputSchema"]));
@@ -75,12 +76,12 @@ fn handler(
     credentials: &CredentialSettings,
     key: &Cursor,
 ) -> Option<Handler> {
-    let headers = file.headers.as_ref().map(|it| credentials.headers(it, &key.at("headers")));
+    let headers = file.headers.as_ref().map(|headers| credentials.headers(headers, &key.at("headers")));
     let timeout = file.timeout.unwrap_or_default().0;
     let method = key.at("method").or_error(method(file.method.as_deref().unwrap_or(format::HANDLER_METHOD)));
     let server = key.at("handler").url(url.base())?;
     let declared = declared?;
-    for name in url.placeholders().filter(|name| !declared.iter().any(|it| it == name)) {
+    for name in url.placeholders().filter(|name| !declared.iter().any(|known| known == name)) {
         key.at("handler").error(format!("input_schema has no property for {{{name}}}; add one"));
     }
     let route = Route::plain(method?, server, url, declared);

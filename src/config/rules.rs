@@ -243,7 +243,7 @@ impl ArgumentParts {
     /// `key` is the rule's.
     pub(super) fn check(checked: Option<Map<String, Value>>, set: Option<Map<String, Value>>, key: &Cursor) -> Self {
         let checked = checked.map(|file| Arguments::check(file, &key.at("arguments")));
-        for (name, given) in checked.iter().flat_map(|it| &it.0) {
+        for (name, given) in checked.iter().flat_map(|arguments| &arguments.0) {
             if matches!(given, Given::Fixed(value) if !is_choice(value)) {
                 let why = r#"expected a value, a list of one or more values, or { claim = "NAME" }"#;
                 key.at("arguments").at(name).error(why);
@@ -264,7 +264,7 @@ impl Arguments {
 
     fn add(&mut self, name: String, value: Value, key: &Cursor) {
         let given = match value {
-            Value::Object(table) if table.keys().any(|it| means_claim(it)) => match table.get(CLAIM) {
+            Value::Object(table) if table.keys().any(|key| means_claim(key)) => match table.get(CLAIM) {
                 Some(Value::String(claim)) if table.len() == 1 && !claim.is_empty() => Given::Claim(claim.clone()),
                 _ => return key.error(r#"expected { claim = "NAME" }, with no other key"#),
             },

@@ -81,7 +81,7 @@ impl Stamps {
         self.0.keys().map(PathBuf::as_path)
     }
 
-    /// The same files as they look now.
+    /// These files as they look now.
     pub fn retaken(&self) -> Self {
         Self(self.0.keys().map(|path| (path.clone(), stamp(path))).collect())
     }

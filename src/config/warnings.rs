@@ -91,13 +91,15 @@ fn providers(endpoint: &Endpoint, key: &Cursor) {
     }
     let rules = &endpoint.auth.rules;
     let named: BTreeSet<_> =
-        rules.all().flat_map(|rule| &rule.access).flat_map(|it| it.scopes()).chain(&rules.scopes).collect();
-    for provider in endpoint.auth.providers.iter().map(|it| &it.provider).filter(|provider| !provider.carries_scopes) {
+        rules.all().flat_map(|rule| &rule.access).flat_map(|access| access.scopes()).chain(&rules.scopes).collect();
+    for provider in
+        endpoint.auth.providers.iter().map(|accepted| &accepted.provider).filter(|provider| !provider.carries_scopes)
+    {
         let preset = provider.kind.preset();
         let own = |scope: &String| provider.is_own_scope(scope);
         let implied = |scope: &String| rules.implied_by.get(scope).is_some_and(|holders| holders.iter().any(own));
         let lacking: Vec<_> =
-            named.iter().filter(|scope| !own(scope) && !implied(scope)).map(|it| it.as_str()).collect();
+            named.iter().filter(|scope| !own(scope) && !implied(scope)).map(|scope| scope.as_str()).collect();
         if !lacking.is_empty() {
             let cause = if preset.has_scopes { "custom_scopes is false" } else { "they have no scopes" };
             let (name, lacking) = (&provider.name, lacking.join(", "));
@@ -126,7 +128,12 @@ fn shared_audiences(endpoint: &Endpoint, key: &Cursor) {
 
 /// An id is unique only at its issuer.
 fn shared_subjects(endpoint: &Endpoint, key: &Cursor) {
-    let providers = endpoint.auth.providers.iter().map(|it| &it.provider).filter(|it| it.kind != Kind::ApiKeys);
+    let providers = endpoint
+        .auth
+        .providers
+        .iter()
+        .map(|accepted| &accepted.provider)
+        .filter(|provider| provider.kind != Kind::ApiKeys);
     let issuers: BTreeSet<_> = providers.map(|provider| &provider.issuer).collect();
     let by_subject = endpoint.auth.rules.all().find(|rule| rule.arguments.claims().any(|claim| claim == "sub"));
     if let Some(rule) = by_subject.filter(|_| issuers.len() > 1) {
@@ -275,11 +282,12 @@ fn several_servers(endpoint: &Endpoint, key: &Cursor) {
 
 /// Every assertion has Doorward as its `iss`, so `sub` alone must tell apart all who reach one audience.
 fn asserted_subjects(endpoints: &[Arc<Endpoint>], root: &Cursor) {
-    let asserting = || endpoints.iter().filter_map(|it| Some((it, it.backends.credentials.assertion.as_ref()?)));
+    let asserting =
+        || endpoints.iter().filter_map(|endpoint| Some((endpoint, endpoint.backends.credentials.assertion.as_ref()?)));
     for (endpoint, assertion) in asserting().filter(|(_, assertion)| assertion.qualify_subject.is_none()) {
         let alike = asserting().filter(|(_, other)| other.audience == assertion.audience);
         let providers: Vec<_> =
-            alike.flat_map(|(endpoint, _)| &endpoint.auth.providers).map(|it| &it.provider).collect();
+            alike.flat_map(|(endpoint, _)| &endpoint.auth.providers).map(|accepted| &accepted.provider).collect();
         if providers.iter().all(|provider| provider.issuer == providers[0].issuer) {
             continue;
         }

@@ -14,7 +14,7 @@ use crate::protocol::mcp::json::Unambiguous;
 
 /// A line of arguments, then a document. Every tool is well-formed, and its requests stay at the API.
 pub fn openapi(input: &[u8]) {
-    let Some((arguments, text)) = str::from_utf8(input).ok().and_then(|it| it.split_once('\n')) else { return };
+    let Some((arguments, text)) = str::from_utf8(input).ok().and_then(|text| text.split_once('\n')) else { return };
     let mut read = |path: &str| {
         assert!(!path.starts_with('/') && path.split('/').all(|step| step != ".."), "{path} is outside the folder");
         if path == "parts/a.yaml" { Ok(text.to_owned()) } else { Err("there is no such file".to_owned()) }
@@ -51,7 +51,7 @@ pub fn openapi(input: &[u8]) {
 /// A handler's URL, then a line of arguments. They change neither the server, nor the depth of the
 /// path, nor how often the URL's own query names occur.
 pub fn template(input: &[u8]) {
-    let Some((url, arguments)) = str::from_utf8(input).ok().and_then(|it| it.split_once('\n')) else { return };
+    let Some((url, arguments)) = str::from_utf8(input).ok().and_then(|text| text.split_once('\n')) else { return };
     let Ok(template) = UrlTemplate::parse(url) else { return };
     let (Some(parsed), Ok(server)) = (object(arguments), HttpUrl::parse(template.base())) else { return };
     let harmless: Value = template.placeholders().map(|name| (name, "x")).collect();
@@ -68,7 +68,7 @@ pub fn template(input: &[u8]) {
         assert_eq!(depth(&request), depth(&usual));
     }
     for name in own_names {
-        let count = |request: &Request| request.target.url().query_pairs().filter(|(it, _)| *it == name).count();
+        let count = |request: &Request| request.target.url().query_pairs().filter(|(key, _)| *key == name).count();
         assert!(count(&request) <= count(&usual), "{name} is repeated");
     }
 }

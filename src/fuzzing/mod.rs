@@ -41,7 +41,7 @@ pub fn call(input: &[u8]) {
             _ => continue,
         };
         assert_eq!(named.as_str(), message.targets.first().map(mcp::Target::name));
-        assert_eq!(call.params(message).keys().count(), member["params"].as_object().map_or(0, |it| it.len()));
+        assert_eq!(call.params(message).keys().count(), member["params"].as_object().map_or(0, |params| params.len()));
     }
 }
 

@@ -34,15 +34,15 @@ impl Site {
         let before = earlier;
         let server = config.server.clone();
         let client = server.client();
-        let limiter = Limiter::new(server.redis_url.as_ref(), &client, earlier.map(|it| &it.limiter));
+        let limiter = Limiter::new(server.redis_url.as_ref(), &client, earlier.map(|site| &site.limiter));
         // What was fetched under other roots is not believed under these.
-        let earlier = earlier.filter(|it| it.client.is_like(&client));
-        let client = earlier.map_or(client, |it| it.client.clone());
+        let earlier = earlier.filter(|site| site.client.is_like(&client));
+        let client = earlier.map_or(client, |site| site.client.clone());
         let mut site = Self {
             keyrings: Keyrings::start(
                 &config.providers,
                 &client,
-                earlier.map_or(&Keyrings::default(), |it| &it.keyrings),
+                earlier.map_or(&Keyrings::default(), |site| &site.keyrings),
             ),
             limiter,
             secrets: Arc::new(Secrets::new(server.secrets.as_deref())),
@@ -91,7 +91,8 @@ impl Site {
     /// The route that the metadata at a well-known path followed by `suffix` is about.
     pub fn described(&self, suffix: &str) -> Option<&Arc<Route>> {
         let prefix = &self.config.server.prefix;
-        let stripped = suffix.strip_prefix(prefix).filter(|_| !prefix.is_empty()).and_then(|it| self.routes.get(it));
+        let stripped =
+            suffix.strip_prefix(prefix).filter(|_| !prefix.is_empty()).and_then(|path| self.routes.get(path));
         stripped.or_else(|| self.routes.get(suffix))
     }
 

@@ -26,7 +26,7 @@ impl OAuthClient {
         Self { url, id, secret, method }
     }
 
-    /// The same client, with `tenant` in place of `{tenantid}` in its URL.
+    /// This client, with `tenant` in place of `{tenantid}` in its URL.
     pub fn at_tenant(&self, tenant: Option<&str>) -> Self {
         let url = tenant.and_then(|id| HttpUrl::parse(&self.url.url().as_str().replace("%7Btenantid%7D", id)).ok());
         Self { url: url.unwrap_or_else(|| self.url.clone()), ..self.clone() }

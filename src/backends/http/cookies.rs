@@ -27,7 +27,7 @@ impl Cookies {
             let is_over = |(key, age): (&str, &str)| {
                 key.eq_ignore_ascii_case("max-age") && age.parse::<i64>().is_ok_and(|age| age <= 0)
             };
-            if names.iter().any(|it| it == name) {
+            if names.iter().any(|sticky| sticky == name) {
                 let value = if parts.flatten().any(is_over) { "" } else { value };
                 cookies.0.insert(name.to_owned(), value.to_owned());
             }

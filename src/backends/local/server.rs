@@ -95,7 +95,8 @@ impl Local {
     /// About what the widgets that `call` reads take as JSON.
     fn size_of_widgets(&self, call: &Call) -> usize {
         let reads = call.messages().iter().filter(|message| message.method == Method::ReadResource);
-        let html: usize = reads.filter_map(|it| self.widget(it.targets.first()?)).map(|it| it.html.len()).sum();
+        let html: usize =
+            reads.filter_map(|read| self.widget(read.targets.first()?)).map(|widget| widget.html.len()).sum();
         html + html / 8
     }
 
@@ -114,7 +115,7 @@ impl Local {
         let result = match (message.method, widget) {
             (Method::Subscribe | Method::Unsubscribe, Some(_)) if !stateless => Ok(json!({})),
             // Each list has one page, so no cursor can have come from here.
-            (Method::List(_), _) if call.params(message).string("cursor").is_some_and(|it| !it.is_empty()) => {
+            (Method::List(_), _) if call.params(message).string("cursor").is_some_and(|cursor| !cursor.is_empty()) => {
                 Err(RpcError::new(StatusCode::OK, rpc::INVALID_PARAMS, "Invalid cursor"))
             }
             (Method::List(list), _) => Ok(json!({ list.member(): [] })),
@@ -158,12 +159,12 @@ pub fn entries(endpoint: &BackendSettings, list: List) -> Vec<String> {
 
 /// About the size of all that Doorward adds to the endpoint's lists.
 pub fn size_of_entries(endpoint: &BackendSettings) -> usize {
-    let json_size = |members: &Map<String, Value>| members.values().map(|it| it.to_string().len()).sum::<usize>();
+    let json_size = |members: &Map<String, Value>| members.values().map(|value| value.to_string().len()).sum::<usize>();
     let tools = endpoint.tools.values().map(|tool| {
         let own = tool.local.as_ref().map_or(0, |local| local.listing.to_string().len());
         own + json_size(&tool.wording) + json_size(&tool.meta)
     });
-    tools.chain(endpoint.widgets.iter().map(|it| widgets::widget_listing(it).to_string().len())).sum()
+    tools.chain(endpoint.widgets.iter().map(|widget| widgets::widget_listing(widget).to_string().len())).sum()
 }
 
 /// The result of a list with no entry.
@@ -173,7 +174,8 @@ pub fn empty_list(list: List, stateless: bool) -> String {
 
 /// Each answer is dropped as soon as it has been copied.
 fn batch(answers: Vec<String>) -> String {
-    let mut text = String::with_capacity(answers.iter().map(|it| it.len() + ",".len()).sum::<usize>() + "]".len());
+    let mut text =
+        String::with_capacity(answers.iter().map(|answer| answer.len() + ",".len()).sum::<usize>() + "]".len());
     for answer in answers {
         text.push(if text.is_empty() { '[' } else { ',' });
         text.push_str(&answer);

@@ -134,7 +134,7 @@ impl AsyncWrite for Socket {
         self.poll_write_vectored(cx, &[IoSlice::new(bytes)])
     }
 
-    /// So that hyper writes a body from where it is, and keeps no copy.
+    /// With vectored writes, hyper writes a body from where it is, and keeps no copy.
     fn is_write_vectored(&self) -> bool {
         true
     }

@@ -30,11 +30,13 @@ pub fn of_provider(provider: &Provider) -> Vec<(&'static str, String)> {
             keys.into_iter().map(|key| ("key of", describe(key))).collect()
         }
     };
-    facts.extend(provider.introspection.as_ref().map(|it| ("introspection", it.url().to_string())));
+    facts.extend(
+        provider.introspection.as_ref().map(|introspection| ("introspection", introspection.url().to_string())),
+    );
     facts.extend(provider.shape.header.as_ref().map(|header| ("also read from", header.to_string())));
     let subject_claims = &provider.shape.subject_claims;
     facts.extend((subject_claims != &["sub"]).then(|| ("callers by", subject_claims.join(", else "))));
-    facts.extend(provider.amendments.as_ref().map(|it| ("metadata amended", json!(it).to_string())));
+    facts.extend(provider.amendments.as_ref().map(|members| ("metadata amended", json!(members).to_string())));
     facts.extend((!provider.claims.0.is_empty()).then(|| ("every token needs", provider.claims.to_string())));
     facts
 }
@@ -49,16 +51,21 @@ pub fn of_endpoint(server: &ServerSettings, endpoint: &Arc<Endpoint>) -> Vec<(&'
     facts.extend(endpoint.backends.lock.iter().map(|path| ("lock", path.display().to_string())));
     let Forwarding { headers, query } = &*endpoint.backends.forwarding;
     let forwarded: Vec<_> =
-        headers.iter().map(ToString::to_string).chain(query.iter().map(|it| format!("?{it}"))).collect();
+        headers.iter().map(ToString::to_string).chain(query.iter().map(|name| format!("?{name}"))).collect();
     facts.extend((!forwarded.is_empty()).then(|| ("clients may set", forwarded.join(", "))));
     let cookies = endpoint.backends.upstreams.iter().filter_map(Upstream::remote).map(|remote| &remote.sticky_cookies);
-    facts.extend(cookies.filter(|it| !it.is_empty()).map(|it| ("sticky cookies", it.join(", "))));
+    facts.extend(cookies.filter(|names| !names.is_empty()).map(|names| ("sticky cookies", names.join(", "))));
     for api in &endpoint.backends.apis {
         let base = api.base.as_ref().map_or("not read yet".to_owned(), |base| format!("at {base}"));
         facts.push(("API", format!("{} {base}, from {}", api.name, api.document)));
     }
     facts.extend(
-        endpoint.auth.advertised().next().and_then(|it| it.authorization_server.clone()).map(|it| ("sign-in at", it)),
+        endpoint
+            .auth
+            .advertised()
+            .next()
+            .and_then(|provider| provider.authorization_server.clone())
+            .map(|url| ("sign-in at", url)),
     );
     for accepted in &endpoint.auth.providers {
         let Provider { name, audience_claim, keys, .. } = &*accepted.provider;
@@ -68,7 +75,7 @@ pub fn of_endpoint(server: &ServerSettings, endpoint: &Arc<Endpoint>) -> Vec<(&'
         });
     }
     // The older grant is left out, since scripts may read what `check` has always printed for it.
-    let grant = endpoint.backends.credentials.token_exchange.as_ref().map(|it| &it.grant);
+    let grant = endpoint.backends.credentials.token_exchange.as_ref().map(|exchange| &exchange.grant);
     let grant = grant.filter(|grant| !matches!(grant, Grant::TokenExchange { .. }));
     facts.extend(grant.map(|grant| ("user tokens from", grant.url().to_string())));
     let resource = server.resource(endpoint, None, &endpoint.path);
@@ -83,9 +90,9 @@ pub fn of_endpoint(server: &ServerSettings, endpoint: &Arc<Endpoint>) -> Vec<(&'
         false => ("clients ask for", or_none(&asked)),
     });
     let mut implied: Vec<_> =
-        rules.implied_by.iter().map(|(it, by)| format!("{it} comes with {}", by.join(" or "))).collect();
+        rules.implied_by.iter().map(|(scope, by)| format!("{scope} comes with {}", by.join(" or "))).collect();
     implied.sort();
-    facts.extend(implied.into_iter().map(|it| ("implied scope", it)));
+    facts.extend(implied.into_iter().map(|line| ("implied scope", line)));
     let open = if rules.allow_anonymous { "the handshake, the lists and what anyone may use" } else { "nothing" };
     facts.push(("without a token", open.to_owned()));
     facts.extend(rules.hide_forbidden.then(|| ("lists show", "only what the caller may use".to_owned())));

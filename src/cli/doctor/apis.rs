@@ -32,7 +32,7 @@ impl Doctor<'_, '_> {
     }
 
     async fn api(&mut self, api: &Api, base: &HttpUrl, handlers: &[&Handler]) {
-        let (name, headers) = (&api.name, handlers.first().map(|it| it.headers.clone()).unwrap_or_default());
+        let (name, headers) = (&api.name, handlers.first().map(|handler| handler.headers.clone()).unwrap_or_default());
         let fix = format!("start the API, or correct apis.{name}.base_url; run this where the gateway runs");
         let reply = match self.ask_options(base, headers).await {
             Ok(reply) => reply,

@@ -31,8 +31,11 @@ impl Doctor<'_, '_> {
         widgets: &[ServedWidget],
     ) {
         let upstream = listed.iter().filter_map(|entry| Some((entry["name"].as_str()?, entry)));
-        let local =
-            endpoint.backends.tools.iter().filter_map(|(name, it)| Some((name.as_str(), &*it.local.as_ref()?.listing)));
+        let local = endpoint
+            .backends
+            .tools
+            .iter()
+            .filter_map(|(name, tool)| Some((name.as_str(), &*tool.local.as_ref()?.listing)));
         let tools: BTreeMap<_, _> = (upstream.chain(local))
             .filter(|(name, _)| !is_hidden(policy, name))
             .map(|(name, entry)| {

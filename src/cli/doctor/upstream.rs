@@ -4,7 +4,6 @@ use super::Doctor;
 use super::report::listed;
 use crate::auth::policy::ServerRules;
 use crate::backends::catalog::{self, Edition};
-use crate::backends::handshake::Era;
 use crate::backends::{BackendError, Remote, Upstream, UpstreamServer};
 use crate::cli::survey::Survey;
 use crate::gateway::Endpoint;

@@ -25,11 +25,13 @@ impl Pruner<'_> {
         }
         let mut schema = Object::parse_wide(text)?;
         let mut changes = vec![
-            ("properties", schema.get("properties").and_then(|it| self.properties(it, name))),
-            ("required", schema.get("required").and_then(|it| required(it, name))),
+            ("properties", schema.get("properties").and_then(|members| self.properties(members, name))),
+            ("required", schema.get("required").and_then(|names| required(names, name))),
         ];
-        changes
-            .extend(["allOf", "anyOf", "oneOf"].map(|key| (key, schema.get(key).and_then(|it| self.each(it, name)))));
+        changes.extend(
+            ["allOf", "anyOf", "oneOf"]
+                .map(|key| (key, schema.get(key).and_then(|branches| self.each(branches, name)))),
+        );
         let referred = schema.string("$ref").and_then(|to| self.prune(&self.resolve(&to)?, name));
         if referred.is_none() && changes.iter().all(|(_, change)| change.is_none()) {
             return None;
@@ -67,14 +69,15 @@ impl Pruner<'_> {
     }
 
     fn resolve(&self, reference: &str) -> Option<String> {
-        let mut steps = reference.strip_prefix("#/")?.split('/').map(|it| it.replace("~1", "/").replace("~0", "~"));
+        let mut steps = reference.strip_prefix("#/")?.split('/').map(|step| step.replace("~1", "/").replace("~0", "~"));
         steps.try_fold(self.root.to_owned(), |part, step| Some(Object::parse_wide(&part)?.get(&step)?.to_owned()))
     }
 }
 
 fn required(list: &str, name: &str) -> Option<String> {
     let all = json::entries(list)?;
-    let kept: Vec<_> = all.iter().copied().filter(|it| json::string(it).is_none_or(|it| it != name)).collect();
+    let kept: Vec<_> =
+        all.iter().copied().filter(|entry| json::string(entry).is_none_or(|required| required != name)).collect();
     (kept.len() < all.len()).then(|| format!("[{}]", kept.join(",")))
 }
 

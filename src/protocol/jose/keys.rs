@@ -26,7 +26,7 @@ pub enum SignatureError {
 }
 
 impl KeySet {
-    /// Also says why each unusable key was skipped. `None` if no key is left.
+    /// The usable keys of a key set, and why each other one was skipped. `None` if no key is left.
     pub fn from_jwks(document: &[u8]) -> Result<(Option<Self>, Vec<String>), &'static str> {
         // Entry by entry, since one odd key must not cost the others.
         let document: Value = serde_json::from_slice(document).map_err(|_| "it is not JSON")?;
@@ -90,7 +90,7 @@ impl KeySet {
     }
 }
 
-/// The same keys, in any order.
+/// Two sets are equal if they have the same keys, in any order.
 impl PartialEq for KeySet {
     fn eq(&self, other: &Self) -> bool {
         self.keys.iter().all(|key| other.contains(key.id)) && other.keys.iter().all(|key| self.contains(key.id))

@@ -65,7 +65,7 @@ pub fn equals(text: &str, value: &Value) -> bool {
         Value::Array(items) => json::array(text, items.len())
             .is_some_and(|found| found.len() == items.len() && found.iter().zip(items).all(|(a, b)| equals(a, b))),
         Value::Object(members) => Object::parse(text).is_some_and(|found| {
-            let has = |(key, member): (&String, &Value)| found.get(key).is_some_and(|it| equals(it, member));
+            let has = |(key, member): (&String, &Value)| found.get(key).is_some_and(|sent| equals(sent, member));
             found.keys().count() == members.len() && members.iter().all(has)
         }),
         Value::Bool(_) | Value::Null => text.parse::<Value>().is_ok_and(|found| found == *value),

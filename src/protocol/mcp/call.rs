@@ -68,7 +68,9 @@ impl Call {
         if batch && revision.is_some_and(|revision| revision != HANDSHAKE_REVISIONS[0]) {
             return Err(Malformed::invalid("only revision 2025-03-26 has batches"));
         }
-        if batch && call.messages().iter().any(|it| it.method == Method::Initialize || it.method.listens()) {
+        if batch
+            && call.messages().iter().any(|message| message.method == Method::Initialize || message.method.listens())
+        {
             return Err(Malformed::invalid("this method cannot be part of a batch"));
         }
         for message in call.messages() {
@@ -173,9 +175,13 @@ impl Call {
     pub fn weight(&self) -> usize {
         const EACH: usize = 256;
         // A name is kept as it was sent, in normal forms, and in the request's record.
-        let of_targets = |message: &Message| message.targets.iter().map(|it| EACH + 4 * it.name().len()).sum::<usize>();
+        let of_targets =
+            |message: &Message| message.targets.iter().map(|target| EACH + 4 * target.name().len()).sum::<usize>();
         let of_texts = |message: &Message| message.id.iter().chain(&message.revision).map(String::len).sum::<usize>();
-        self.messages().iter().map(|it| EACH + it.method_name().len() + of_texts(it) + of_targets(it)).sum()
+        self.messages()
+            .iter()
+            .map(|message| EACH + message.method_name().len() + of_texts(message) + of_targets(message))
+            .sum()
     }
 
     /// Never empty.

@@ -138,7 +138,8 @@ pub fn mirrors(header: &HeaderValue, value: &str) -> bool {
         (None, Some(text)) => header == text,
         // 42 and 42.0 are one integer, but two large ones may round to one float.
         (None, None) => {
-            header == value || value.parse().is_ok_and(|it: f64| it.abs() < EXACT && header.parse() == Ok(it))
+            header == value
+                || value.parse().is_ok_and(|number: f64| number.abs() < EXACT && header.parse() == Ok(number))
         }
     }
 }

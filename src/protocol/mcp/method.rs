@@ -120,7 +120,7 @@ impl List {
     pub fn under(member: &str) -> Option<Self> {
         [Self::Tools, Self::Resources, Self::Templates, Self::Prompts, Self::Events]
             .into_iter()
-            .find(|it| it.member() == member)
+            .find(|list| list.member() == member)
     }
 
     /// The member of the result that holds the entries.

@@ -19,7 +19,7 @@ use crate::base::secret::Secret;
 
 /// About 10,000 usual tokens.
 const CACHE_BYTES: u64 = 16 << 20;
-/// So short that a user who has just connected an account need not wait.
+/// It is short, so that a user who has just connected an account need not wait.
 const KEEP_FAILURE: Duration = Duration::from_secs(1);
 
 /// In all, for a provider that limits the rate.

@@ -174,7 +174,7 @@ impl<'a> Iterator for Part<'a, std::slice::Iter<'a, Value>> {
     }
 }
 
-/// The same for values that JSON Schema calls equal: 1 and 1.0, and members in any order.
+/// A hash that is equal for values that JSON Schema calls equal: 1 and 1.0, and members in any order.
 fn fingerprint(value: &Value, hasher: &RandomState) -> u64 {
     meter::read(value.as_str().map_or(0, str::len));
     match value {
