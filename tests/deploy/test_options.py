@@ -299,3 +299,9 @@ def test_each_of_several_upstreams_is_treated_as_the_only_one_is() -> None:
     assert tester["env"] == [{"name": "BACKENDS", "value": "http://wiki:3000"}]
     [rule] = release.get("Ingress")["spec"]["rules"]
     assert "/.well-known/jwks.json" in [entry["path"] for entry in rule["http"]["paths"]]
+
+
+def test_a_widgets_folder_gets_a_route() -> None:
+    given = values("ingress: {enabled: true}", "config: {endpoints: {main: {widgets: {card: {dir: /bundle}}}}}")
+    [rule] = Release(given).get("Ingress")["spec"]["rules"]
+    assert "/widgets" in [entry["path"] for entry in rule["http"]["paths"]]
