@@ -85,15 +85,17 @@ impl Backends {
     }
 
     /// Whether a stream that listens to the servers `before` of `earlier` is what a new one to `servers` would be.
-    /// A relayed stream belongs to its upstream's session, and goes on.
-    pub fn listens_like(&self, servers: ServerSet, earlier: &Self, before: ServerSet) -> bool {
+    /// A relayed stream belongs to its upstream's session, and goes on, unless it would keep an outdated process alive.
+    pub fn listens_like(&self, call: &Call, servers: ServerSet, earlier: &Self, before: ServerSet) -> bool {
         let is_alike = |(now, then): (usize, usize)| {
             let has_same_names =
                 self.endpoint.auth.rules.servers[now].naming == earlier.endpoint.auth.rules.servers[then].naming;
             let (now, then) = (&self.servers[now], &earlier.servers[then]);
             has_same_names && now.tag == then.tag && now.is_like(then)
         };
-        self.relayed().is_some() && earlier.relayed().is_some()
+        let keeps_process =
+            |server: &Arc<UpstreamServer>| server.starts_on_demand() && call.method() == Some(Method::StreamEvents);
+        self.relayed().is_some() && earlier.relayed().is_some_and(|server| !keeps_process(server))
             || servers.len() == before.len() && servers.iter().zip(before.iter()).all(is_alike)
     }
 

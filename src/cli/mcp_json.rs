@@ -225,13 +225,15 @@ impl Importer<'_> {
         let whole = written.strip_prefix("${").and_then(|rest| rest.strip_suffix('}'));
         let whole = whole.filter(|inner| !inner.contains('}') && self.built_in(inner).is_none());
         let variable = match (whole.map(Placeholder::parse), filled) {
-            (Some(Placeholder { name, is_input: false, .. }), _) if is_variable_name(name) => {
-                self.variables.insert(name.to_owned(), "as before".to_owned());
+            (Some(Placeholder { name, is_input: false, default }), _) if is_variable_name(name) => {
+                let origin = if default.is_some() { "as before; its default is not carried over" } else { "as before" };
+                self.variables.insert(name.to_owned(), origin.to_owned());
                 name.to_owned()
             }
             (Some(Placeholder { name, is_input: true, .. }), _) => {
                 self.new_variable(name, format!("the input {}", clip(name)))
             }
+            (None, Ok(value)) if name == "PATH" => return Ok(quote(&value)),
             (None, Ok(value)) if is_harmless(name, &value) => {
                 if value.starts_with('/') {
                     let note = "is the same path for every user. Put {user} in it to keep them apart.";
@@ -241,7 +243,7 @@ impl Importer<'_> {
             }
             _ => {
                 let origin = format!("the whole value of {table}.{} of {}", config::toml_key(name), self.server);
-                let has_prefix = name.to_lowercase().starts_with(&self.server.to_lowercase());
+                let has_prefix = name.to_lowercase().starts_with(&format!("{}_", self.server.to_lowercase()));
                 self.new_variable(&if has_prefix { name.to_owned() } else { format!("{}_{name}", self.server) }, origin)
             }
         };

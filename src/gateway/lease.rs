@@ -182,7 +182,12 @@ impl Lease {
                 Fault::ArgumentsOutdated
             }
             _ if self.listens()
-                && !self.route.service.backends.listens_like(servers, &earlier.service.backends, terms.servers) =>
+                && !self.route.service.backends.listens_like(
+                    call,
+                    servers,
+                    &earlier.service.backends,
+                    terms.servers,
+                ) =>
             {
                 Fault::ServersChanged
             }

@@ -140,3 +140,17 @@ async fn unread_results_of_a_shared_process_are_kept_up_to_half_of_the_budget() 
         eventually("the budget is back", async || held().await < 32 * 1024).await;
     }
 }
+
+#[tokio::test]
+async fn a_shared_process_drops_a_result_rather_than_wait_for_slow_readers() {
+    let endpoint = format!("{}{UNLISTED}upstream.process = 'shared'", command(&[]));
+    let rig = Rig::with(Setup::new(), "max_buffered = '40MiB'", &endpoint).await;
+    let mut unread = Vec::new();
+    while unread.last().is_none_or(|reply: &Stream| reply.status == 200) {
+        assert!(unread.len() < 8, "the budget has no room for so many");
+        unread.push(rig.user(&format!("slow{}", unread.len())).call("big", json!({ "size": 12 * MIB })).open().await);
+    }
+    rig.user("bob").pid().await;
+    unread.pop();
+    assert!(join_all(unread.into_iter().map(Stream::finish)).await.iter().all(|reply| reply.text.len() > 12 * MIB));
+}

@@ -97,3 +97,13 @@ async fn among_several_servers_an_event_goes_to_the_one_that_lists_it() {
     assert!(alice.stateless("events/poll", json!({ "name": "both" })).send().await.json()["result"].is_null());
     assert_eq!([named(&first), named(&second)], [["a"], ["b"]]);
 }
+
+#[tokio::test]
+async fn a_stream_of_events_does_not_keep_a_process_that_a_reload_has_replaced() {
+    let upstream = format!("{}{UNLISTED}", command(&["stateless"]));
+    let rig = Rig::with(Setup::new(), "", &upstream).await;
+    let mut events = Events::open(rig.user("alice").stateless("events/stream", json!({ "name": "note" }))).await;
+    assert_eq!(events.next().await["method"], "notifications/events/active");
+    rig.reload(&format!("{upstream}upstream.env.COLOR = 'blue'")).await;
+    assert_eq!(events.next().await, Value::Null);
+}

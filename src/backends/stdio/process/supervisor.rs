@@ -18,6 +18,7 @@ use super::sse::{self, EventLines};
 use crate::backends::Remote;
 use crate::backends::stdio::ProcessError;
 use crate::backends::stdio::os::{Group, Launch, Pipes};
+use crate::backends::stdio::routing::Tenancy;
 use crate::backends::stdio::wire::{LineReader, Outline, Output, ServerMessage, StderrLog};
 use crate::base::net::Client;
 use crate::base::telemetry::{METRICS, may_log};
@@ -94,11 +95,12 @@ impl Supervisor {
 
         let log = Arc::new(StderrLog::new(label.clone(), secrets));
         let mut stderr = tokio::spawn(log.clone().read(stderr));
-        let mut stdout = tokio::spawn(self.clone().read(LineReader::new(stdout, child.allowance.clone()), log.clone()));
+        let mut lines = LineReader::new(stdout, child.allowance.clone());
+        lines.waits_for_room = child.tenancy != Tenancy::Shared;
+        let mut stdout = tokio::spawn(self.clone().read(lines, log.clone()));
         let reason = tokio::select! {
             biased;
             reason = child.ended.wait() => reason.clone(),
-
             error = self.open(hello) => ExitReason::Failed(error),
             () = child.stdin.feed(stdin) => ExitReason::Failed(ProcessError::Exited),
             error = &mut stdout => ExitReason::Failed(error.unwrap_or(ProcessError::Exited)),
@@ -142,17 +144,17 @@ impl Supervisor {
             let log =
                 StderrLog::new(label.clone(), child.head.load_full().map(|head| head.secrets()).unwrap_or_default());
             Err::<Infallible, _>(tokio::select! {
-            error = self.open(hello) => error,
-            error = poster.feed() => error,
-            error = self.read_events(lines, &log) => error,
+                error = self.open(hello) => error,
+                error = poster.feed() => error,
+                error = self.read_events(lines, &log) => error,
             })
         };
         METRICS.process_starts.with_label_values(&[endpoint]).inc();
         METRICS.processes.with_label_values(&[endpoint]).inc();
         let reason = tokio::select! {
-        biased;
-        reason = child.ended.wait() => reason.clone(),
-        Err(error) = serve => ExitReason::Failed(error),
+            biased;
+            reason = child.ended.wait() => reason.clone(),
+            Err(error) = serve => ExitReason::Failed(error),
         };
         child.end(reason.clone());
         child.stdin.close();

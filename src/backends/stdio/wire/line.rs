@@ -114,11 +114,13 @@ pub struct LineReader<R> {
     unread: Range<usize>,
     /// Whose account long lines go to.
     payer: Allowance,
+    /// Whether a long line waits for room, or is skipped. Where users share the pipe, all would wait behind it.
+    pub waits_for_room: bool,
 }
 
 impl<R: AsyncRead + Unpin> LineReader<R> {
     pub fn new(pipe: R, payer: Allowance) -> Self {
-        Self { pipe, window: vec![0; WINDOW].into(), unread: 0..0, payer }
+        Self { pipe, window: vec![0; WINDOW].into(), unread: 0..0, payer, waits_for_room: true }
     }
 
     /// The next line, which is skipped if it is longer than `limit`. Fails with [`ProcessError::Exited`] at the end.
@@ -136,11 +138,12 @@ impl<R: AsyncRead + Unpin> LineReader<R> {
             let mut error = (size > limit).then(|| NetError::TooLarge(limit).into());
             if error.is_none() && size > WINDOW && size > line.capacity() {
                 let room = size.next_power_of_two().min(limit);
-                match charge
-                    .get_or_insert_with(|| self.payer.detached().empty_charge())
-                    .resize(room, Stage::Reply)
-                    .await
-                {
+                let charge = charge.get_or_insert_with(|| self.payer.detached().empty_charge());
+                let resized = match self.waits_for_room {
+                    true => charge.resize(room, Stage::Reply).await,
+                    false => charge.try_resize(room, Stage::Reply),
+                };
+                match resized {
                     Ok(()) => line.reserve_exact(room - line.len()),
                     Err(no_room) => error = Some(no_room.into()),
                 }
