@@ -40,6 +40,10 @@ pub(super) fn check_all(
         }
         for (name, widget) in &mut endpoint.widgets {
             let key = key.at("widgets").at(name).at("dir");
+            if widget.dir.as_ref().is_some_and(|folder| key.resolve(folder).join("package.json").exists()) {
+                key.error("is a project, and its files would be public; name the folder that the bundler writes, such as its dist");
+                continue;
+            }
             let Some(files) = widget.dir.as_ref().and_then(|folder| read(folder, &key)) else { continue };
             widget.page = key.or_error(add_bundle(&mut assets, name, files, server));
             widget.csp.get_or_insert_default().resource_domains.push(server.origin.clone());

@@ -1,5 +1,6 @@
 //! Ties the rules to Doorward's own tools: by route and by tag, and to a tool's API.
 
+use crate::backends::rest::hosts::spelled_out;
 use std::collections::{BTreeMap, HashSet};
 use std::sync::Arc;
 
@@ -87,13 +88,19 @@ impl Binder {
                 handler.renamed_from.iter().flat_map(|prefixed| [prefixed, &handler.unprefixed_name]);
             if let Some(rule) = earlier_names.find_map(|earlier| rules.tools.escaped_rule(earlier, name)) {
                 let why = format!("`rename` takes it out from under {}", rule.name);
-                self.key
-                    .at(name)
-                    .warn(format!("the tool {name} is closed, since {why}"), "give it a rule under that name");
+                self.key.at(name).warn(
+                    format!("the tool {name} is closed, since {why}"),
+                    "give it a rule under that name, with its scopes and any rules on its arguments",
+                );
                 own.closed = Some(why);
             }
         }
         let requirement = Requirement::of(rules, rules.of_tool(name, Some(&own)));
+        if let Some((argument, other)) = ambiguous_argument(&requirement, &own.tool.inputs) {
+            let why = format!("its ruled argument `{argument}` could also mean `{}`", other.escape_debug());
+            self.key.at(name).warn(format!("the tool {name} is closed, since {why}"), "name both in the rule");
+            own.closed = Some(why);
+        }
         rules.add_own_tool(name, own);
         requirement
     }
@@ -132,6 +139,14 @@ impl Binder {
         key.error_unless(self.tolerates_conflicts, &why, "settle it with a rule for that tool's name or route");
         Some(why)
     }
+}
+
+/// A ruled name that would be the safe name of an argument without a rule, had another argument not taken it.
+fn ambiguous_argument(requirement: &Requirement, inputs: &Inputs) -> Option<(String, String)> {
+    let ruled: Vec<_> = requirement.ruled_arguments().map(|(name, _)| name).collect();
+    let is_ruled = |safe: &str| ruled.iter().any(|name| inputs.alias_of(name).is_some_and(|(other, ..)| other == safe));
+    let mut unruled = inputs.aliases.iter().filter(|(safe, _)| !is_ruled(safe));
+    unruled.find_map(|(_, own)| Some((spelled_out(own), own.clone())).filter(|(plain, _)| ruled.contains(&plain)))
 }
 
 impl<'k> Selector<'k> {

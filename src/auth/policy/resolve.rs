@@ -231,5 +231,5 @@ impl<'a> Policy<'a> {
 /// Why a tool or a prompt is closed, if a new name has taken it out from under a rule.
 fn closed_by_renaming(rules: &Patterns<Arc<Rule>>, own: &str, public: &str) -> Option<Cause> {
     let rule = rules.escaped_rule(own, public)?;
-    Some(Cause::Closed(format!("{} matches its own name {own}, and no rule names it as {public}", rule.name)))
+    Some(Cause::Closed(format!("{} matches its own name {own}, and no rule for {public} takes its place", rule.name)))
 }

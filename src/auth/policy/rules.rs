@@ -140,13 +140,25 @@ pub struct ArgumentParts {
 }
 
 impl RuleSet {
-    /// A rule that restricts a tool or a prompt under its own name, and that a prefix or a rename has taken it out from under.
+    /// A rule that restricts a tool or a prompt under its own name, and that a prefix or a rename has taken it out from
+    /// under. A rule for the public name settles that if it sets the same parts, or says who may call and keeps the arguments' rules.
     pub fn escaped_rule(&self, own: &str, public: &str) -> Option<&Arc<Rule>> {
         let misses = |rule: &Arc<Rule>, name: &str| !self.matching(name).any(|other| Arc::ptr_eq(other, rule));
-        if own == public || self.matching(public).any(|rule| misses(rule, own)) {
+        let is_set_anew = |part: fn(&Rule) -> bool| self.matching(public).any(|rule| part(rule) && misses(rule, own));
+        let is_replaced = |rule: &Rule| {
+            let keeps = |part: fn(&Rule) -> bool| !part(rule) || is_set_anew(part);
+            let keeps_callers = is_set_anew(|rule| rule.access.is_some())
+                || rule.access.is_none()
+                    && keeps(|rule| rule.claims.is_some())
+                    && keeps(|rule| rule.rate_limit.is_some());
+            keeps_callers
+                && keeps(|rule| rule.arguments.checked.is_some())
+                && keeps(|rule| rule.arguments.set.is_some())
+        };
+        if own == public {
             return None;
         }
-        self.matching(own).find(|rule| rule.restricts() && misses(rule, public))
+        self.matching(own).find(|rule| rule.restricts() && misses(rule, public) && !is_replaced(rule))
     }
 }
 

@@ -209,6 +209,8 @@ impl File {
         let members = Object::parse(value).unwrap_or_default();
         let has_others = members.keys().any(|key| !matches!(key, "name" | "type" | "data"));
         let data = json::string(members.get("data").unwrap_or(value)).filter(|_| !has_others);
+        // The `base64` command wraps its lines.
+        let data = data.map(|data| if data.contains('\n') { data.replace(['\r', '\n'], "").into() } else { data });
         let data = data.and_then(|data| STANDARD_PAD_INDIFFERENT.decode(&*data).ok());
         let data = data.ok_or_else(|| format!("{what} must be base64, or an object with that as its `data`"))?;
         let [name, media_type] = ["name", "type"].map(|key| members.string(key).filter(|text| !text.is_empty()));

@@ -120,7 +120,7 @@ fn is_safe_name(name: &str) -> bool {
 }
 
 /// `page[size]` as `page_size`, and `Sent<` as `Sent_lt`. A dot is left out, since a rule reads it as a path.
-fn spelled_out(name: &str) -> String {
+pub fn spelled_out(name: &str) -> String {
     let signs = [("<=", " lte "), (">=", " gte "), ("<", " lt "), (">", " gt ")];
     let name = signs.iter().fold(name.to_owned(), |name, (sign, word)| name.replace(sign, word));
     let words = name.split(|c: char| !c.is_ascii_alphanumeric() && c != '_' && c != '-');

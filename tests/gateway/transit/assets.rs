@@ -84,6 +84,16 @@ fn build(dist: &std::path::Path, hash: &str) {
     files.into_iter().for_each(|(name, text)| std::fs::write(dist.join(name), text).unwrap());
 }
 
+#[test]
+fn a_projects_folder_is_no_widget() {
+    let setup = crate::support::process::Setup::new();
+    build(&setup.path("app"), "Aa1-_Bb2");
+    setup.write_config(&format!("{}widgets.app.dir = 'app'", crate::cli::run::CONFIG));
+    assert!(setup.command("check").output().unwrap().status.success());
+    std::fs::write(setup.path("app/package.json"), "{}").unwrap();
+    assert_eq!(setup.command("check").output().unwrap().status.code(), Some(2));
+}
+
 #[tokio::test]
 async fn a_bundlers_folder_is_a_widget_whose_last_build_stays() {
     const CONFIG: &str = "widgets.app = { dir = 'dist', uri = 'ui://app' }";

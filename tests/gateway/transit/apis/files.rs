@@ -43,7 +43,7 @@ async fn a_file_has_a_name_and_a_type() {
         assert_eq!((&file["type"], &file["required"]), (&json!(["object", "string"]), &json!(["data"])), "{schema}");
     }
     let cases = [
-        (json!({"file": "aGk="}), r#""file"; filename="file"|Content-Type: application/octet-stream||hi|"#),
+        (json!({"file": "aG\nk=\n"}), r#""file"; filename="file"|Content-Type: application/octet-stream||hi|"#),
         (
             json!({"file": {"name": "é.csv", "type": "text/csv", "data": "aGk="}}),
             r#""file"; filename="é.csv"|Content-Type: text/csv||hi|"#,

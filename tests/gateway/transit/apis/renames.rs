@@ -165,6 +165,14 @@ async fn a_renamed_tool_has_only_its_public_name_and_never_leaves_a_rule_behind(
     assert_eq!(served.api.seen().len(), 1);
     served.rig.gateway.logged(&["remove", "p_delete_*"]).await;
 
+    let ruled = "tools.'p_delete_*'.set_arguments.id.claim = 'sub'";
+    for entry in
+        ["description = 'Removes'", "rate_limit = '9/min'", "claims.sub = 'alice'", &format!("scopes = []\n{ruled}")]
+    {
+        served.rig.reload(&format!("{rules}\ntools.remove.{entry}\n{}{api}", super::API)).await;
+        assert_eq!(served.rig.ask(call_with("remove", json!({"id": "1"}))).send().await.status, 403, "{entry}");
+    }
+    assert_eq!(served.api.seen().len(), 1);
     served.rig.reload(&format!("{rules}\ntools.remove.scopes = []\n{}{api}", super::API)).await;
     assert_eq!(served.sent("remove", json!({"id": "1"})).await.method, "DELETE");
 }

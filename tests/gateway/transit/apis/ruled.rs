@@ -171,3 +171,15 @@ async fn neither_a_default_nor_null_nor_skipped_validation_gets_round_a_rule() {
     assert!(served.refused("twin", json!({})).await.contains("given twice"));
     assert_eq!(served.sent("twin", json!({"header_org": "alice"})).await.header("org"), Some("alice"));
 }
+
+#[tokio::test]
+async fn a_rule_on_a_name_that_two_arguments_could_have_closes_the_tool_until_it_names_both() {
+    let parameters = ["filter[org]", "filter_org"].map(|name| parameter("query", name));
+    let paths = json!({"/a": {"get": {"operationId": "a", "parameters": parameters}}});
+    let rule = "tools.a.set_arguments.filter_org.claim = 'sub'";
+    let served = serve_with(Plan::new().await, &document(paths, json!({})), rule, "").await;
+    assert_eq!(served.rig.ask(call_with("a", json!({"filter[org]": "bob"}))).send().await.status, 403);
+    assert!(served.api.seen().is_empty());
+    served.rig.reload(&format!("{rule}\ntools.a.set_arguments.'filter[org]'.claim = 'sub'\n{}", super::API)).await;
+    assert_eq!(served.sent("a", json!({"filter[org]": "bob"})).await.path, "/a?filter%5Borg%5D=alice&filter_org=alice");
+}
