@@ -199,7 +199,9 @@ async fn local_entries_extend_an_upstream_that_has_none_of_their_kind() {
     let rig =
         Rig::of(plan, "tools.me = { builtin = 'whoami', widget = 'card' }\nwidgets.card.file = 'card.html'").await;
     for request in [rig.ask(initialize()), rig.ask_stateless(rpc("server/discover", json!({})))] {
-        let expected = json!({"prompts": {"listChanged": true}, "tools": {}, "resources": {}});
+        let extensions = json!({"io.modelcontextprotocol/ui": {"mimeTypes": ["text/html;profile=mcp-app"]}});
+        let expected =
+            json!({"prompts": {"listChanged": true}, "tools": {}, "resources": {}, "extensions": extensions});
         assert_eq!(request.send().await.result()["capabilities"], expected);
     }
     for (method, member, names) in [
