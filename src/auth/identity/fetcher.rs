@@ -14,7 +14,7 @@ pub struct Fetcher {
     /// Where the keys were last time, so that they can be had while discovery cannot.
     url: Option<HttpUrl>,
     discovered: Instant,
-    status: Status,
+    pub status: Status,
 }
 
 impl Fetcher {

@@ -198,11 +198,18 @@ impl Keyrings {
         self.without_keys().count() < self.keys.len() || !self.introspectors.is_empty()
     }
 
-    /// The providers whose published keys are not at hand.
-    pub fn without_keys(&self) -> impl Iterator<Item = &String> {
-        let lacks_keys =
-            |keyring: &Keyring| keyring.remote().is_some() && !matches!(keyring.published(), Published::Keys(_));
-        self.keys.iter().filter(move |(_, keyring)| lacks_keys(keyring)).map(|(name, _)| name)
+    /// For each provider whose published keys are not at hand, a sentence that says why.
+    pub fn missing_keys(&self) -> Vec<String> {
+        let why = |(name, remote): (&String, &RemoteKeys)| match remote.state.fetcher.try_lock() {
+            Ok(fetcher) if remote.has_tried() => fetcher.status.text(),
+            _ => format!("provider {name}: its keys have not come in time"),
+        };
+        self.without_keys().map(why).collect()
+    }
+
+    fn without_keys(&self) -> impl Iterator<Item = (&String, &RemoteKeys)> {
+        let lacking = self.keys.iter().filter(|(_, keyring)| !matches!(keyring.published(), Published::Keys(_)));
+        lacking.filter_map(|(name, keyring)| Some((name, keyring.remote()?)))
     }
 
     /// Waits until each provider has been asked for its keys once.

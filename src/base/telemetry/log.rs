@@ -82,6 +82,10 @@ impl Status {
         }
         *last = text;
     }
+
+    pub fn text(&self) -> String {
+        self.0.lock().clone()
+    }
 }
 
 struct Lines;

@@ -104,7 +104,7 @@ pub fn run(options: &Options) -> Result<(), Error> {
     }
     match warnings.len() {
         _ if live.has_no_provider => {
-            return Err(Error::Failed("no provider is usable; `doorward doctor` says why".to_owned()));
+            return Err(Error::Failed("no provider is usable; `doorward doctor` names the fix".to_owned()));
         }
         count @ 1.. if options.strict => {
             return Err(Error::wrong(format!("{count} warning(s), and --strict allows none")));
@@ -131,7 +131,7 @@ impl Live {
         }
         stdio::end_all().await;
         tokio::time::timeout(KEYS_TIMEOUT, keyrings.first_fetches()).await.ok();
-        live.warnings.extend(keyrings.without_keys().map(|name| format!("provider {name}: its keys cannot be read")));
+        live.warnings.extend(keyrings.missing_keys());
         Self { has_no_provider: !keyrings.has_usable_provider(), ..live }
     }
 }

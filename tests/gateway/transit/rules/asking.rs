@@ -118,5 +118,7 @@ async fn live_fails_for_want_of_a_provider_and_only_warns_of_an_upstream() {
     assert_eq!(ran.status, 0);
     assert_has(&ran.stderr, &["cannot be read", "503"]);
     rig.gateway.setup.write_config(&rig.head.replace("issuer = '$IDP'", "issuer = '$UPSTREAM'"));
-    assert_eq!(live(&[]).await.status, 1);
+    let ran = live(&[]).await;
+    assert_eq!(ran.status, 1);
+    assert_has(&ran.stderr, &["keys cannot be fetched", "503"]);
 }
