@@ -38,7 +38,9 @@ export function program(t, file, args, { env, cwd, stdin = "ignore" } = {}) {
 async function serving(run, url) {
   await until(`doorward at ${url}`, async () => {
     if (run.ended) throw new Error(`doorward exited with ${await run.status}:\n${run.stderr}`);
-    return (run.stdout + run.stderr).includes(new URL(url).host) && (await fetch(`${url}/health`).catch(() => null))?.ok;
+    return (
+      (run.stdout + run.stderr).includes(new URL(url).host) && (await fetch(`${url}/health`).catch(() => null))?.ok
+    );
   });
 }
 
