@@ -251,7 +251,8 @@ impl<'a> Table<'a> {
         let unreadable = |why| vec![("openapi", format!("cannot read {shown}: {why}"))];
         let text = text.map_err(unreadable)?;
         let hash = |text: Result<String, String>| text.map(|text| digest(text.as_bytes()));
-        let fingerprint = digest(format!("{}\n{:?}\n{text}", self.key.written(), self.configured).as_bytes());
+        let fingerprint =
+            digest(format!("{}\n{:?}\n{}\n{text}", self.key.written(), self.configured, self.is_locked()).as_bytes());
         let unchanged = self.in_use.built.clone().filter(|built| {
             built.fingerprint == fingerprint && built.references.iter().all(|(path, was)| hash(read(path)) == *was)
         });
@@ -269,8 +270,7 @@ impl<'a> Table<'a> {
                 (Arc::new(Built { base, compiled, fingerprint, references }), errors)
             }
         };
-        // A lock closes a tool that has a new name, and lets the others go on.
-        if !self.key.endpoint().at("lock").is_written() || self.key.source().is_relocking {
+        if !self.is_locked() {
             errors.extend(renames::check(&built.compiled.names, self.in_use.names(), self.rules));
         }
         if errors.is_empty() { Ok(built) } else { Err(errors.into_iter().map(|why| ("operations", why)).collect()) }
@@ -287,6 +287,7 @@ impl<'a> Table<'a> {
             prefix: &self.file.prefix,
             rename: &self.file.rename,
             declared_schemes: self.file.declared_schemes.0,
+            is_locked: self.is_locked(),
             sends_cookies: self.headers.contains_key(COOKIE),
             is_reserved: &|name, of_document| is_reserved(name, self.configured.iter().chain(of_document)),
             is_scope,
@@ -295,6 +296,11 @@ impl<'a> Table<'a> {
         compiled.errors.extend(compiled.unmatched.iter().map(|entry| unmatched(entry, document)));
         tracing::debug!("{}: compiled {} tools", self.key, compiled.tools.len());
         Ok((base, compiled))
+    }
+
+    /// A lock closes a tool whose operation is renamed or gone, and lets the others go on.
+    fn is_locked(&self) -> bool {
+        self.key.endpoint().at("lock").is_written() && !self.key.source().is_relocking
     }
 
     /// Returns the first of them.

@@ -28,6 +28,7 @@ pub fn openapi(input: &[u8]) {
         prefix: "",
         rename: &Default::default(),
         declared_schemes: true,
+        is_locked: false,
         sends_cookies: false,
         is_reserved: &|name, of_document| name == AUTHORIZATION || of_document.contains(name),
         is_scope: |scope| !scope.is_empty(),

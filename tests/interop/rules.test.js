@@ -83,13 +83,14 @@ test("FastAPI: a renamed route keeps a rule by route, and stops a config with a 
 
   await t.test("under a lock the new name is closed, and `lock --check` shows it", async (t) => {
     const locked = (origin) => config(origin, "delete_item", 'lock = "doorward.lock"');
+    const byName = (origin) => locked(origin).replace('["*"]', '["*", "delete_item"]');
     assert.equal((await run(locked(before), "lock")).status, 0);
     assert.equal((await run(locked(before), "lock", "--check")).status, 0);
     const { status, output } = await run(locked(after), "lock", "--check");
     assert.equal(status, 1);
     assert.match(output, RegExp(GENERATED));
 
-    const { call, toolNames } = await as((await startGateway(t, locked(after), { folder })).url, ["sales"]);
+    const { call, toolNames } = await as((await startGateway(t, byName(after), { folder })).url, ["sales"]);
     const { id } = (await call("add_item", { name: "Desk", price: 1 })).structuredContent;
     assert.ok(!(await toolNames()).includes(GENERATED));
     await assert.rejects(call(GENERATED, { id }));

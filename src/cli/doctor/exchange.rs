@@ -1,17 +1,31 @@
 //! Tries `token_exchange` with a real token, since nothing else shows whether the provider will trade.
 
+use crate::auth::policy::{Policy, View};
 use std::sync::Arc;
 
 use super::Doctor;
 use crate::auth::identity::Identity;
-use crate::backends::ExchangeError;
 use crate::backends::credentials::{Exchanger, Grant};
+use crate::backends::{CredentialSettings, ExchangeError};
 use crate::gateway::Endpoint;
 
 impl Doctor<'_, '_> {
-    /// False if this caller's calls cannot reach the backend.
-    pub(super) async fn exchange(&mut self, caller: &Arc<Identity>, token: &str, endpoint: &Endpoint) -> bool {
-        let Some(settings) = &endpoint.backends.credentials.token_exchange else { return true };
+    /// False if this caller's calls cannot reach the backend. One of several servers never stops the others.
+    pub(super) async fn exchanges(&mut self, caller: &Arc<Identity>, token: &str, endpoint: &Endpoint) -> bool {
+        let shared = &endpoint.backends.credentials;
+        let admitted = Policy::new(&endpoint.auth.rules, None, View::UNKNOWN).servers_for(Some(caller));
+        for upstream in admitted.iter().map(|index| &endpoint.backends.upstreams[index]) {
+            if !Arc::ptr_eq(&upstream.credentials, shared) && upstream.credentials.token_exchange.is_some() {
+                self.report.about(format_args!("the token for {} of endpoint {}", upstream.name, endpoint.name));
+                self.exchange(caller, token, &upstream.credentials).await;
+                self.report.about(format_args!("the token at {}", endpoint.auth.resource));
+            }
+        }
+        self.exchange(caller, token, shared).await
+    }
+
+    async fn exchange(&mut self, caller: &Arc<Identity>, token: &str, credentials: &CredentialSettings) -> bool {
+        let Some(settings) = &credentials.token_exchange else { return true };
         let exchanger = Exchanger::new(settings, &self.client, None);
         if !exchanger.serves(caller) {
             self.report.skip("exchange", format_args!("only tokens of provider {} are traded", settings.provider));

@@ -54,7 +54,7 @@ impl Doctor<'_, '_> {
                     self.accepted(&identity);
                     self.token_header(saved, &identity.provider);
                     let Some(endpoint) = self.config.and_then(|config| config.endpoint_of(resource)) else { continue };
-                    if self.rights(&identity, resource, tools) && self.exchange(&identity, token, endpoint).await {
+                    if self.rights(&identity, resource, tools) && self.exchanges(&identity, token, endpoint).await {
                         self.present(token, target, None).await;
                     }
                 }

@@ -48,6 +48,8 @@ pub struct Settings<'a> {
     /// An operation's id, name or route, with its tool's name.
     pub rename: &'a BTreeMap<String, String>,
     pub declared_schemes: bool,
+    /// Whether a lock pins the tools. An entry of `operations` or `rename` that matches nothing is then drift, and no error.
+    pub is_locked: bool,
     /// Whether the config's `headers` hold the cookies that an operation may require.
     pub sends_cookies: bool,
     /// Whether no argument may set a header. The second argument names the document's own credentials.
@@ -103,7 +105,7 @@ impl Compiled {
                 let both = format!("{} and {}", first.label(), second.label());
                 self.errors.push(format!("{text:?} matches both {both}; write the route of the one that is meant"));
             }
-            self.unmatched.extend(is_idle.then(|| text.clone()));
+            self.unmatched.extend((is_idle && !settings.is_locked).then(|| text.clone()));
         }
         chosen
     }
@@ -158,6 +160,7 @@ fn rename(all: &mut [Operation<'_>], settings: &Settings<'_>) -> Result<(), Stri
             (Some(at), None) if renamed.insert(at, name).is_none() => continue,
             (Some(_), None) => "an operation that it names in another way too; keep one",
             (Some(_), Some(_)) => "several operations; write the route of the one that is meant",
+            (None, _) if settings.is_locked => continue,
             (None, _) => r#"no operation of the document; write an id, or a route such as "GET /items/{id}""#,
         };
         return Err(format!("`rename` has {key:?}, which is {why}"));

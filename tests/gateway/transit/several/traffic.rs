@@ -58,6 +58,12 @@ async fn a_user_who_cannot_get_one_servers_token_still_has_the_others_tools() {
     client.call(&rig, "of_a").await.result();
     assert_eq!(client.call(&rig, "b_t").await.result()["isError"], true);
     assert!(b.mock.seen().is_empty());
+
+    let mut doctor = rig.gateway.setup.command("doctor");
+    doctor.args(["--json", "--token-file", "-"]);
+    let report: Value = crate::cli::run::run_aside(doctor, &client.token).await.stdout.parse().unwrap();
+    let exchange = report["checks"].as_array().unwrap().iter().find(|check| check["name"] == "exchange").unwrap();
+    assert_eq!([&exchange["status"], &exchange["about"]], ["fail", "the token for b of endpoint main"]);
 }
 
 #[tokio::test]
