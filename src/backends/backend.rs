@@ -1,6 +1,5 @@
 //! Whatever answers a call, and the one way to send it one.
 
-use crate::base::crypto::digest;
 use std::sync::Arc;
 
 use http::StatusCode;
@@ -14,6 +13,7 @@ use super::local::Local;
 use super::stdio::{Host, ProcessError, Request};
 use super::{BackendError, BackendSettings, Content, Context, Reply, ReplyLimits, Session, Transport, Upstream};
 use crate::auth::policy::Permit;
+use crate::base::crypto::digest;
 use crate::base::net::NetError;
 use crate::base::telemetry::METRICS;
 

@@ -1,10 +1,10 @@
 //! Why an allowed call got no answer. `Display` is for the operator.
 
-use super::Upstream;
 use std::time::Duration;
 
 use http::StatusCode;
 
+use super::Upstream;
 use super::stdio::ProcessError;
 use crate::base::budget::NoRoom;
 use crate::base::net::NetError;

@@ -1,6 +1,5 @@
 //! A list, read page by page to its end. Whoever drives this sends the requests.
 
-use crate::auth::policy::Listing;
 use std::collections::HashSet;
 
 use bytes::Bytes;
@@ -8,6 +7,7 @@ use http::StatusCode;
 use serde_json::{Value, json};
 
 use super::BackendError;
+use crate::auth::policy::Listing;
 use crate::base::budget::Allowance;
 use crate::base::crypto::{Digest, digest};
 use crate::base::net::NetError;

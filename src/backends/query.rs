@@ -1,12 +1,12 @@
 //! The query parameters that `forward_query` passes on.
 
-use crate::protocol::names::fold;
 use std::borrow::Cow;
 use std::io;
 
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, percent_decode_str, percent_encode};
 
 use crate::base::net::{HttpUrl, NetError};
+use crate::protocol::names::fold;
 
 /// Common servers take a request line of 8 KiB.
 pub const MAX_SIZE: usize = 4096;

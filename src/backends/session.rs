@@ -3,7 +3,6 @@
 
 use std::sync::Arc;
 
-use crate::protocol::jose::BASE64URL;
 use aws_lc_rs::aead::{Aad, Nonce};
 use base64::Engine;
 use http::HeaderValue;
@@ -11,6 +10,7 @@ use http::HeaderValue;
 use super::{BackendError, Cookies, Reply};
 use crate::auth::identity::Caller;
 use crate::auth::seal::Secrets;
+use crate::protocol::jose::BASE64URL;
 use crate::protocol::mcp::header;
 
 const SIGNED_IN: u8 = b'u';

@@ -1,7 +1,5 @@
 //! What the config says of an endpoint's backends.
 
-use crate::auth::policy::Patterns;
-use crate::protocol::mcp::Call;
 use std::collections::BTreeMap;
 use std::fmt;
 use std::path::PathBuf;
@@ -16,9 +14,11 @@ use super::local::{Api, LocalTool, Widget};
 use super::stdio::{Duplex, Program};
 use crate::auth::Protection;
 use crate::auth::identity::Revoked;
+use crate::auth::policy::Patterns;
 use crate::auth::seal::Secrets;
 use crate::base::budget::Budget;
 use crate::base::net::{Client, HttpUrl};
+use crate::protocol::mcp::Call;
 
 /// What backends need beside their own settings.
 #[derive(Clone)]

@@ -1,7 +1,5 @@
 //! `doorward lock`: reads every backend, and pins its tools in the endpoint's lock file.
 
-use crate::auth::policy::Origin;
-
 use std::fs::{self, File};
 use std::io::{self, Write};
 use std::path::{Path, PathBuf};
@@ -15,6 +13,7 @@ use super::output::{self, Error, say};
 use super::survey::Survey;
 use super::{block_on, load};
 use crate::auth::identity::{Keyrings, Occasion, Presented, Verifier};
+use crate::auth::policy::Origin;
 use crate::auth::policy::{BackendId, Cause, Declared, Permit, Policy, View};
 use crate::backends::stdio;
 use crate::config::lock::{Lock, LockError};

@@ -1,8 +1,5 @@
 //! One read of an endpoint's servers, for the commands that do not serve.
 
-use crate::backends::handshake::Era;
-use crate::base::net::Client;
-use crate::base::problem::Problem;
 use std::sync::Arc;
 
 use futures_util::future::join_all;
@@ -11,8 +8,11 @@ use serde_json::Value;
 use crate::auth::policy::{Permit, ServerRules, View};
 use crate::auth::seal::Secrets;
 use crate::backends::catalog::{Edition, Reader};
+use crate::backends::handshake::Era;
 use crate::backends::{BackendError, UpstreamServer};
 use crate::base::budget::Budget;
+use crate::base::net::Client;
+use crate::base::problem::Problem;
 use crate::gateway::{Config, Endpoint};
 use crate::protocol::mcp::{List, json};
 

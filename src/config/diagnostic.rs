@@ -1,12 +1,12 @@
 //! What is wrong with a config, and where.
 
-use crate::base::problem::Problem;
-use crate::protocol::mcp::json::quote;
 use std::fmt;
 use std::path::Path;
 
 use super::api_document::DocumentRequest;
 use super::source::Stamps;
+use crate::base::problem::Problem;
+use crate::protocol::mcp::json::quote;
 
 /// The path to a value.
 #[derive(Clone, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]

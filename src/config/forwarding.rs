@@ -1,7 +1,6 @@
 //! What passes between the client and the backend beside MCP itself: `forward_headers`,
 //! `forward_query` and `upstream.sticky_cookies`.
 
-use crate::protocol::names::fold;
 use http::header::COOKIE;
 use http::{HeaderMap, HeaderName};
 
@@ -11,6 +10,7 @@ use crate::auth::policy::Rules;
 use crate::backends::Forwarding;
 use crate::backends::rest::{are_alike, can_be_set};
 use crate::base::net::HttpUrl;
+use crate::protocol::names::fold;
 use crate::protocol::reserved::is_reserved;
 
 impl Forwarding {

@@ -42,13 +42,8 @@ mod widgets;
 
 use std::sync::Arc;
 
-use cursor::{Checker, Cursor, Findings};
-
-use crate::auth::identity::Revoked;
-use crate::base::crypto::{digest, hex};
-use crate::gateway::{Config, ServerSettings};
-
 pub use api_document::{CompiledApis, DocumentRequest, document_in_file, fetched_document};
+use cursor::{Checker, Cursor, Findings};
 pub use diagnostic::{Diagnostic, Invalid, toml_key};
 pub use exchange::is_variable_name;
 pub use own_tools::is_route_or_tag;
@@ -57,6 +52,10 @@ pub use source::{Source, Stamps, decode, read_argument};
 pub use template::{is_guid, preset_value, with_scheme};
 #[cfg(feature = "demo")]
 pub use trial::Trial;
+
+use crate::auth::identity::Revoked;
+use crate::base::crypto::{digest, hex};
+use crate::gateway::{Config, ServerSettings};
 
 /// A config that can be served, and what was noticed on the way.
 pub struct Loaded {

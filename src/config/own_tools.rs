@@ -1,6 +1,5 @@
 //! Ties the rules to Doorward's own tools: by route and by tag, and to a tool's API.
 
-use crate::backends::rest::hosts::spelled_out;
 use std::collections::{BTreeMap, HashSet};
 use std::sync::Arc;
 
@@ -9,6 +8,7 @@ use super::apis::Apis;
 use super::lock::LockedTool;
 use crate::auth::policy::{ListedTool, Origin, OwnTool, Patterns, Requirement, Rule, Rules};
 use crate::backends::local::LocalTool;
+use crate::backends::rest::hosts::spelled_out;
 use crate::protocol::mcp::Inputs;
 
 const METHODS: [&str; 9] = ["GET", "PUT", "POST", "DELETE", "OPTIONS", "HEAD", "PATCH", "TRACE", "QUERY"];

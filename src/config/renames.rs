@@ -1,8 +1,8 @@
 //! Rules go by a tool's name, and a document chooses that name. It must not take a tool out from under its rule.
 
-use super::own_tools::plain_route;
 use std::collections::{HashMap, HashSet};
 
+use super::own_tools::plain_route;
 use crate::auth::policy::Patterns;
 use crate::backends::rest::openapi::ToolNames;
 

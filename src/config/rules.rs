@@ -1,7 +1,5 @@
 //! An endpoint's rules: who may use what, and with which arguments.
 
-use crate::auth::policy::Origin;
-use crate::gateway::ServerSettings;
 use std::collections::{BTreeMap, HashMap};
 use std::sync::Arc;
 
@@ -10,8 +8,10 @@ use serde_json::{Map, Value};
 use super::format::{self, SchemeType};
 use super::{Cursor, widgets};
 use crate::auth::identity::Claims;
+use crate::auth::policy::Origin;
 use crate::auth::policy::{Access, ArgumentParts, Arguments, Given, Rule, Rules, Scheme, is_scope};
 use crate::backends::local::Widget;
+use crate::gateway::ServerSettings;
 use crate::protocol::mcp::uri;
 
 const CLAIM: &str = "claim";

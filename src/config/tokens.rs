@@ -1,6 +1,5 @@
 //! How a provider's tokens are read and verified: their shape, signing keys, API keys and introspection.
 
-use crate::protocol::reserved::{HeaderUse, is_closed};
 use std::collections::{BTreeMap, HashMap};
 use std::sync::Arc;
 use std::time::Duration;
@@ -15,6 +14,7 @@ use crate::auth::identity::{
 };
 use crate::base::crypto::Digest;
 use crate::protocol::jose::KeySet;
+use crate::protocol::reserved::{HeaderUse, is_closed};
 
 const GOOGLE_TOKEN_INFO: &str = "https://oauth2.googleapis.com/tokeninfo";
 

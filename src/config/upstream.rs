@@ -1,23 +1,24 @@
 //! `upstream` and `upstreams`: the MCP servers behind an endpoint, each at a URL or a program.
 
-use super::credentials::configured;
-use super::rules::check_pattern;
-use crate::auth::identity::Accepted;
-use crate::auth::policy::{MAX_SERVERS, Naming, Rules, ServerRules};
-use crate::backends::Forwarding;
-use crate::gateway::ServerSettings;
-use crate::protocol::mcp::uri;
-use http::HeaderName;
 use std::collections::HashSet;
 use std::sync::Arc;
 use std::time::Duration;
 
+use http::HeaderName;
+
 use super::Cursor;
+use super::credentials::configured;
 use super::format;
 use super::forwarding::sticky_cookies;
+use super::rules::check_pattern;
+use crate::auth::identity::Accepted;
+use crate::auth::policy::{MAX_SERVERS, Naming, Rules, ServerRules};
+use crate::backends::Forwarding;
 use crate::backends::credentials::TokenExchange;
 use crate::backends::stdio::{Duplex, Program, Sharing, SseServer};
 use crate::backends::{CredentialSettings, Remote, Transport, Upstream};
+use crate::gateway::ServerSettings;
+use crate::protocol::mcp::uri;
 
 /// The default of `max_processes` for a server on HTTP+SSE.
 const MAX_SSE_CONNECTIONS: usize = 512;

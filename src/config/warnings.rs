@@ -1,13 +1,13 @@
 //! What is valid in an endpoint, and probably not meant.
 
-use super::own_tools;
-use crate::auth::policy::{Origin, Policy, Requirement, Rule, View};
-use crate::backends::Upstream;
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use super::Cursor;
+use super::own_tools;
 use crate::auth::identity::Kind;
+use crate::auth::policy::{Origin, Policy, Requirement, Rule, View};
+use crate::backends::Upstream;
 use crate::gateway::Endpoint;
 
 pub(super) fn check_all(endpoints: &[Arc<Endpoint>], root: &Cursor) {

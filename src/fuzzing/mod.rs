@@ -3,10 +3,9 @@
 mod apis;
 mod child;
 pub use apis::{openapi, template};
-pub use child::child;
-
 use base64::Engine;
 use bytes::Bytes;
+pub use child::child;
 use http::{HeaderMap, HeaderName, HeaderValue};
 use serde_json::Value;
 

@@ -1,11 +1,11 @@
 //! The one place that turns a [`Refusal`] into an HTTP answer.
 
-use super::audit::RequestId;
 use http::header::{ALLOW, CACHE_CONTROL, CONTENT_TYPE, RETRY_AFTER, WWW_AUTHENTICATE};
 use http::{HeaderMap, HeaderName, HeaderValue, Response, StatusCode};
 use serde_json::{Value, json};
 
 use super::ChallengeStyle;
+use super::audit::RequestId;
 use super::record::{Asked, Record};
 use super::refusal::{Details, Refusal};
 use super::route::Route;

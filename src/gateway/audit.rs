@@ -1,10 +1,5 @@
 //! What is written down of a request.
 
-use super::refusal::Outcome;
-use crate::auth::identity::Identity;
-use crate::auth::policy::{Policy, Resolved, Rule};
-use crate::protocol::mcp::{Call, List, Message, Method, arguments, json};
-use serde_json::{Map, Value};
 use std::fmt;
 use std::net::IpAddr;
 use std::sync::Arc;
@@ -13,6 +8,12 @@ use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 
 use serde::{Serialize, Serializer};
+use serde_json::{Map, Value};
+
+use super::refusal::Outcome;
+use crate::auth::identity::Identity;
+use crate::auth::policy::{Policy, Resolved, Rule};
+use crate::protocol::mcp::{Call, List, Message, Method, arguments, json};
 
 const MAX_URI: usize = 1024;
 /// Of a claim or an argument.

@@ -4,6 +4,15 @@
 //! When the config or a provider's keys change, the call is judged again, and a refusal ends the wait.
 //! A running call outlives its token's `exp` and a shutdown. A stream that only listens outlives neither.
 
+use std::net::IpAddr;
+use std::pin::Pin;
+use std::sync::Arc;
+use std::time::Duration;
+
+use http::HeaderMap;
+use tokio::sync::watch;
+use tokio::time::{Instant, sleep_until};
+
 use super::admission::{self, Examined, Unidentified};
 use super::refusal::{Fault, Refusal};
 use super::route::Route;
@@ -14,14 +23,6 @@ use crate::base::budget::{Account, Allowance, Charge};
 use crate::base::clock;
 use crate::base::crypto::Digest;
 use crate::protocol::mcp::Call;
-use std::net::IpAddr;
-use std::pin::Pin;
-use std::sync::Arc;
-use std::time::Duration;
-
-use http::HeaderMap;
-use tokio::sync::watch;
-use tokio::time::{Instant, sleep_until};
 
 /// How soon a listening stream learns of revocation at the provider.
 const RECHECK: Duration = Duration::from_secs(30);

@@ -1,5 +1,10 @@
 //! A request's way through the gateway: caller, call, permit, reply.
 
+use std::pin::pin;
+use std::time::Instant;
+
+use http::Response;
+
 use super::admission::{self, Unidentified};
 use super::audit::Item;
 use super::delivery::{self, Payload};
@@ -13,10 +18,6 @@ use super::{Body, answer};
 use crate::auth::policy::{Cause, Denial};
 use crate::base::budget::{Account, Allowance};
 use crate::protocol::mcp::Method;
-use std::pin::pin;
-use std::time::Instant;
-
-use http::Response;
 
 pub async fn serve(entry: Entry<'_>, inbound: &mut Inbound) -> Response<Body> {
     let (route, gateway) = (entry.route.clone(), entry.gateway);

@@ -1,7 +1,6 @@
 //! The account of one request. It writes itself to the metrics, the trace and the audit log when it
 //! is dropped, so a call whose client hangs up is recorded too.
 
-use crate::backends::local::{ToolOutcome, ToolRefusal, ToolReport};
 use std::net::IpAddr;
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
@@ -18,6 +17,7 @@ use super::refusal::{Outcome, Refusal};
 use super::traces::{Ending, Trace};
 use super::{Endpoint, ServerSettings};
 use crate::auth::identity::Identity;
+use crate::backends::local::{ToolOutcome, ToolRefusal, ToolReport};
 use crate::base::telemetry::{self, METRICS, shorten};
 use crate::protocol::mcp::header::Accept;
 use crate::protocol::mcp::{Call, Method};

@@ -1,7 +1,6 @@
 //! Why a request stops: one type for every error, with the standard words for the client and
 //! expected against found for the log. `answer` sends it.
 
-use super::audit::RequestId;
 use std::borrow::Cow;
 use std::net::IpAddr;
 use std::ops::Deref;
@@ -9,6 +8,7 @@ use std::time::Duration;
 
 use http::StatusCode;
 
+use super::audit::RequestId;
 use crate::auth::identity::{Caller, TokenError};
 use crate::auth::oauth::Challenge;
 use crate::auth::policy::{Cause, Denial, Unfit};

@@ -1,18 +1,18 @@
 //! One config, made ready to serve.
 
-use super::route::{Route, Service};
-use super::shaping::ListState;
-use crate::backends::{Backends, Upstream};
 use std::collections::HashMap;
 use std::sync::Arc;
 
 use super::record::Recorder;
+use super::route::{Route, Service};
+use super::shaping::ListState;
 use super::{Config, Endpoint};
 use crate::auth::identity::{Keyrings, Verifier};
 use crate::auth::oauth::IssuerDocuments;
 use crate::auth::policy::Patterns;
 use crate::auth::rate::Limiter;
 use crate::auth::seal::Secrets;
+use crate::backends::{Backends, Upstream};
 use crate::base::budget::Budget;
 use crate::base::net::Client;
 use crate::base::telemetry::METRICS;

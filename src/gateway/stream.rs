@@ -1,8 +1,6 @@
 //! A reply that is passed on piece by piece, each under the lease. The backend is read only when the
 //! client has taken the last piece, so a slow client slows the backend and nothing piles up in between.
 
-use futures_util::Stream;
-use http_body_util::{Either, Full, StreamBody};
 use std::io;
 use std::pin::Pin;
 use std::pin::pin;
@@ -10,6 +8,8 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
+use futures_util::Stream;
+use http_body_util::{Either, Full, StreamBody};
 use hyper::body::Frame;
 use prometheus::IntGauge;
 use tokio::time::{Instant, timeout, timeout_at};

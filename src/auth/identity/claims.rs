@@ -1,11 +1,11 @@
 //! Finding a claim, and matching it against a rule.
 
-use crate::base::problem::Problem;
 use std::fmt;
 
 use serde_json::{Map, Value};
 
 use super::ListFormat;
+use crate::base::problem::Problem;
 use crate::base::telemetry::clip;
 
 /// A name is tried whole, then as a dotted path. The first step of a path may hold dots itself, as

@@ -1,11 +1,12 @@
 //! Why a token is not accepted. `Display` is for the operator: expected against found.
 
+use std::fmt;
+
 use super::UnmetClaim;
 use crate::base::clock;
 use crate::base::problem::Problem;
 use crate::base::telemetry::clip;
 use crate::protocol::jose::Algorithm;
-use std::fmt;
 
 #[derive(Clone, Debug, PartialEq)]
 pub enum TokenError {

@@ -1,9 +1,9 @@
 //! Whether a token is an access token.
 
-use crate::base::problem::Problem;
 use serde_json::{Map, Value};
 
 use super::{Kind, Provider};
+use crate::base::problem::Problem;
 use crate::base::telemetry::clip;
 
 const IF_ID_TOKEN: &str = "send the access token, or if this is one, set the provider's accept_id_tokens = true";

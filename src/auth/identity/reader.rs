@@ -1,6 +1,5 @@
 //! Reads a provider's claims into an `Identity`, as one endpoint needs them.
 
-use crate::base::telemetry::may_log;
 use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 
@@ -12,6 +11,7 @@ use serde_json::{Map, Value, json};
 use super::{Identity, Provider, Tenant, TokenError, claims};
 use crate::auth::{Protection, canonical_audience};
 use crate::base::crypto::{Digest, digest};
+use crate::base::telemetry::may_log;
 use crate::protocol::reserved::IDENTITY_HEADERS;
 
 pub struct ClaimReader {

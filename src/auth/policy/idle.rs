@@ -1,10 +1,10 @@
 //! What the config says of tools that do not exist, and so protects nothing. `check`, `doctor` and the log tell of it.
 
-use crate::base::problem::Problem;
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::sync::Arc;
 
 use super::{BackendId, Cause, Listing, Origin, Patterns, Policy, Rule};
+use crate::base::problem::Problem;
 use crate::base::spelling::nearest;
 use crate::protocol::mcp::Target;
 use crate::protocol::mcp::uri::ResourceUri;

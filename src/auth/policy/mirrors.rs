@@ -1,13 +1,13 @@
 //! Keeps `Mcp-Param-*` headers in step with the arguments that a rule names. A balancer routes on
 //! them, so one that said something else would take a call to another customer's server.
 
-use crate::protocol::names::resembles;
 use http::{HeaderMap, HeaderName};
 
 use super::arguments::Demand;
 use super::denial::{Denial, Unfit};
 use crate::protocol::mcp::header::{self, PARAM_PREFIX};
 use crate::protocol::mcp::{Call, Inputs, arguments};
+use crate::protocol::names::resembles;
 
 /// The revision that has batches has no such headers.
 pub(super) fn are_in_use(call: &Call) -> bool {

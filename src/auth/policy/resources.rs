@@ -1,13 +1,14 @@
 //! Which server a resource belongs to, and which rules hold for it.
 //! It answers to the rule of every spelling that its server might take it for.
 
+use std::collections::BTreeSet;
+use std::sync::Arc;
+
 use super::owner::Owner;
 use super::{BackendId, Cause, Listing, Patterns, Policy, Requirement, Resolved, Rules, ServerRules, ServerSet};
 use crate::base::crypto::{Digest, hex};
 use crate::protocol::mcp::List;
 use crate::protocol::mcp::uri::{self, Fidelity, ResourceUri};
-use std::collections::BTreeSet;
-use std::sync::Arc;
 impl Policy<'_> {
     pub(super) fn resource(&self, sent: &ResourceUri) -> Resolved {
         let rules = self.rules;

@@ -2,6 +2,7 @@
 
 use std::collections::{BTreeMap, HashMap};
 use std::fmt;
+use std::sync::Arc;
 
 use serde_json::Value;
 
@@ -9,7 +10,6 @@ use super::resources::SpelledRules;
 use super::{ListedTool, Patterns, ServerRules, WidgetUri};
 use crate::auth::identity::Claims;
 use crate::auth::rate::Rate;
-use std::sync::Arc;
 
 /// Everything that an endpoint's policy decides by.
 #[derive(Default)]

@@ -1,12 +1,12 @@
 //! What the config says of one upstream MCP server's names.
 
-use crate::protocol::mcp::List;
-use crate::protocol::mcp::uri::ResourceUri;
 use std::borrow::Cow;
 use std::collections::HashMap;
 use std::sync::Arc;
 
 use super::{Listing, Patterns, Rule};
+use crate::protocol::mcp::List;
+use crate::protocol::mcp::uri::ResourceUri;
 
 pub const MAX_SERVERS: usize = u64::BITS as usize;
 

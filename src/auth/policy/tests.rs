@@ -1,9 +1,5 @@
 //! The edges that the model in `oauth/tests.rs` leaves out.
 
-use crate::auth::policy::Listing;
-use crate::auth::policy::Resolved;
-use crate::auth::policy::View;
-use crate::protocol::mcp::List;
 use std::sync::Arc;
 
 use http::HeaderMap;
@@ -12,7 +8,11 @@ use serde_json::{Value, json};
 use super::{Cause, Denial, Policy, Standing};
 use crate::auth::identity::Caller;
 use crate::auth::identity::tests::{config, identity};
+use crate::auth::policy::Listing;
+use crate::auth::policy::Resolved;
+use crate::auth::policy::View;
 use crate::gateway::Endpoint;
+use crate::protocol::mcp::List;
 use crate::protocol::mcp::uri::ResourceUri;
 use crate::protocol::mcp::{Call, Message, Method, Target};
 

@@ -10,14 +10,13 @@ use std::time::{Duration, Instant};
 
 use schemars::JsonSchema;
 use serde::Deserialize;
+pub use shared::connect;
 
 use self::shared::Shared;
 use crate::base::cache::table::{self, Table};
 use crate::base::crypto::Digest;
 use crate::base::net::Client;
 use crate::base::secret::Secret;
-
-pub use shared::connect;
 
 /// Past this many, the bucket that was used longest ago is forgotten, and so starts full again.
 const MAX_BUCKETS: u64 = 100_000;

@@ -4,24 +4,22 @@
 mod assertion;
 mod exchange;
 
-use crate::base::crypto::{Digest, digest};
-use crate::base::net::HttpUrl;
+use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
-use self::exchange::Traded;
-use super::{CredentialSettings, Forwarding, query};
 pub use assertion::{Asserter, Assertion};
 pub use exchange::{Exchanger, Grant, TokenExchange};
-
-use std::sync::Arc;
-
 use http::header::{AUTHORIZATION, USER_AGENT};
 use http::{HeaderMap, HeaderName, HeaderValue, StatusCode};
 
+use self::exchange::Traded;
 use super::{BackendError, ExchangeError};
+use super::{CredentialSettings, Forwarding, query};
 use crate::auth::identity::Presented;
 use crate::auth::policy::Permit;
 use crate::backends::Context;
+use crate::base::crypto::{Digest, digest};
+use crate::base::net::HttpUrl;
 use crate::base::net::{AGENT, OutboundRequest};
 use crate::protocol::mcp::{Call, Method};
 use crate::protocol::reserved::{RELAYED_HEADERS, is_reserved};

@@ -2,10 +2,9 @@
 
 mod cookies;
 
-pub use cookies::Cookies;
-
 use std::time::Duration;
 
+pub use cookies::Cookies;
 use http::StatusCode;
 use http::header::{ACCEPT, CONTENT_TYPE};
 use tokio::time::timeout;

@@ -12,14 +12,13 @@ use std::time::Duration;
 
 use http::HeaderMap;
 use serde_json::Value;
+pub use server::{Local, empty_list, entries, size_of_entries};
+pub use tools::{ToolOutcome, ToolRefusal, ToolReport};
+pub use widgets::{Widget, unloadable};
 
 use super::rest::Route;
 use super::rest::validation::Schema;
 use crate::base::net::HttpUrl;
-
-pub use server::{Local, empty_list, entries, size_of_entries};
-pub use tools::{ToolOutcome, ToolRefusal, ToolReport};
-pub use widgets::{Widget, unloadable};
 
 pub struct LocalTool {
     /// Its entry in `tools/list`, before what `tools` says of it and its schemes are added.

@@ -1,6 +1,5 @@
 //! Answers MCP methods, in all four revisions, without keeping any state.
 
-use crate::backends::ReplyLimits;
 use std::sync::Arc;
 
 use http::StatusCode;
@@ -9,6 +8,7 @@ use serde_json::{Map, Value, json};
 use super::tools::Runner;
 use super::{LocalTool, Widget, widgets};
 use crate::auth::policy::Permit;
+use crate::backends::ReplyLimits;
 use crate::backends::credentials::CredentialProvider;
 use crate::backends::handshake::{self, Offer, RpcError};
 use crate::backends::{BackendError, BackendSettings, Reply};

@@ -5,19 +5,18 @@ mod events;
 
 use std::borrow::Cow;
 
-use super::local::ToolReport;
-use super::{Cookies, ServerEntries};
 pub use body::{ReplyBody, ReplyLimits};
-pub use events::{Awaited, EventReader};
-use http::response::Parts;
-
 use bytes::Bytes;
+pub use events::{Awaited, EventReader};
 use http::header::{ALLOW, CONTENT_TYPE, LOCATION, RETRY_AFTER};
+use http::response::Parts;
 use http::{HeaderMap, HeaderValue, Response, StatusCode};
 use serde::de::IgnoredAny;
 
 use self::events::{answers, is_answer};
 use super::BackendError;
+use super::local::ToolReport;
+use super::{Cookies, ServerEntries};
 use crate::base::budget::{Allowance, Held, NoRoom, Stage};
 use crate::base::net::{ResponseBody, SentHeaders};
 use crate::protocol::mcp::header;

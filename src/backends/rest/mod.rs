@@ -15,7 +15,6 @@ pub mod validation;
 
 pub use body::{Body, Content, Encoding, Field};
 pub use names::{are_alike, can_be_set};
-
 pub use paths::{Paths, RouteGuard};
 pub use route::{Parameter, Place, Redirects, Remainder, Request, Route, largest_body};
 pub use style::Style;

@@ -9,7 +9,6 @@ use serde_json::{Value, json};
 
 use super::body::{Body, Encoded, Encoding};
 use super::names::Names;
-
 use super::paths::RouteGuard;
 use super::style::{self, QueryWriter, Shape, Style};
 use super::url::{Slot, UrlTemplate};

@@ -17,15 +17,12 @@ pub mod wire;
 
 use std::time::Duration;
 
-use http::StatusCode;
-
 pub use host::{Host, Request};
-
+use http::StatusCode;
 pub use os::warden::{self, kill_all};
 pub use process::{Duplex, Program, Recipe, Sharing, SseServer, USER_PLACEHOLDER, end_all};
 
 use super::BackendError;
-
 use crate::base::net::NetError;
 
 /// Why a process or a connection is gone. `Display` completes "it ...", names no path and quotes nothing of the child's.

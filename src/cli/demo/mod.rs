@@ -19,6 +19,7 @@ use std::path::PathBuf;
 use std::sync::Arc;
 
 use base64::Engine;
+pub use options::{EXAMPLES, Options};
 use tempfile::TempDir;
 use tokio::signal::unix::{Signal, SignalKind, signal};
 use tracing::level_filters::LevelFilter;
@@ -33,8 +34,6 @@ use crate::config::Source;
 use crate::gateway::Endpoint;
 use crate::gateway::server::Server;
 use crate::protocol::jose::BASE64URL;
-
-pub use options::{EXAMPLES, Options};
 
 /// Another process may take a port between its being found free and the gateway's start.
 const PORT_ATTEMPTS: usize = 5;

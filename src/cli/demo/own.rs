@@ -1,7 +1,5 @@
 //! The demo in front of the user's own backend. It lists the tools, and calls none.
 
-use crate::auth::policy::View;
-use crate::cli::load;
 use std::collections::BTreeSet;
 use std::net::SocketAddr;
 use std::sync::Arc;
@@ -15,8 +13,10 @@ use super::options::{Options, of_flag};
 use super::web::LocalServer;
 use super::{Demo, announce, secret, start_log};
 use crate::auth::oauth::Resource;
+use crate::auth::policy::View;
 use crate::base::net::{Client, HttpUrl};
 use crate::base::telemetry::{self, clip};
+use crate::cli::load;
 use crate::cli::output::{self, BOLD, Error, say};
 use crate::cli::sdk::{SdkError, Session};
 use crate::config::Trial;

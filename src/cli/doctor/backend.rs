@@ -1,13 +1,13 @@
 //! What lies behind the gateway, set against the config: the upstream, APIs, handlers and Redis.
 
-use crate::auth::policy::{Cause, IdleRule, Origin, Policy, Resolved, View};
-use crate::cli::survey::Survey;
 use std::sync::Arc;
 
 use super::Doctor;
 use super::report::listed;
+use crate::auth::policy::{Cause, IdleRule, Origin, Policy, Resolved, View};
 use crate::auth::rate;
 use crate::base::secret::Secret;
+use crate::cli::survey::Survey;
 use crate::gateway::{Config, Endpoint};
 
 /// An endpoint's tools, as far as they could be learned.

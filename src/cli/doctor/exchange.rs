@@ -1,10 +1,10 @@
 //! Tries `token_exchange` with a real token, since nothing else shows whether the provider will trade.
 
-use crate::auth::policy::{Policy, View};
 use std::sync::Arc;
 
 use super::Doctor;
 use crate::auth::identity::Identity;
+use crate::auth::policy::{Policy, View};
 use crate::backends::credentials::{Exchanger, Grant};
 use crate::backends::{CredentialSettings, ExchangeError};
 use crate::gateway::Endpoint;

@@ -21,26 +21,25 @@ mod upstream;
 mod widgets;
 mod wire;
 
-use crate::auth::policy::View;
 use std::collections::BTreeMap;
 use std::time::Duration;
+
+pub use command::SavedToken;
+pub use login::Login;
+pub use report::{Check, Report, Status};
 
 use self::backend::Tools;
 use self::issuer::Issuer;
 use self::metadata::SignIn;
-
 use crate::auth::canonical_audience;
 use crate::auth::identity::Keys;
 use crate::auth::oauth::Resource;
+use crate::auth::policy::View;
 use crate::backends::stdio;
 use crate::base::net::{Client, HttpUrl, ProxyRoute, ProxyScope};
 use crate::base::telemetry::clip;
 use crate::config::Diagnostic;
 use crate::gateway::Config;
-
-pub use command::SavedToken;
-pub use login::Login;
-pub use report::{Check, Report, Status};
 
 const USUAL_LEEWAY: u64 = 60;
 /// The longest wait for one answer.

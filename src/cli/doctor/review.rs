@@ -1,6 +1,5 @@
 //! What hosts refuse and ChatGPT's app review rejects, as far as a list can show it, with the config that mends it.
 
-use crate::config::toml_key;
 use std::collections::BTreeMap;
 
 use serde_json::{Map, Value, json};
@@ -10,6 +9,7 @@ use super::report::{MAX_NAMES, listed};
 use super::widgets::ServedWidget;
 use crate::auth::policy::Policy;
 use crate::backends::rest::hosts;
+use crate::config::toml_key;
 use crate::gateway::Endpoint;
 
 const HINTS: [&str; 3] = ["readOnlyHint", "destructiveHint", "openWorldHint"];

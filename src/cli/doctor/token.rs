@@ -1,6 +1,5 @@
 //! Explains a token: what it says, whether the gateway's own verifier takes it, and what it opens.
 
-use crate::auth::identity::claims_left_out;
 use std::collections::BTreeMap;
 use std::path::Path;
 use std::sync::Arc;
@@ -15,6 +14,7 @@ use super::report::{MAX_NAMES, Status, listed};
 use super::wire::describe;
 use super::{Doctor, TIMEOUT, Target, wire};
 use crate::auth::Protection;
+use crate::auth::identity::claims_left_out;
 use crate::auth::identity::{
     API_KEY_PREFIX, Identity, Keyrings, Kind, Occasion, Presented, Provider, TokenError, Verifier,
 };

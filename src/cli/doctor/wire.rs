@@ -1,6 +1,5 @@
 //! Reading what servers answer, as leniently as clients do.
 
-use crate::base::net::NetError;
 use std::collections::BTreeMap;
 use std::time::UNIX_EPOCH;
 
@@ -10,6 +9,7 @@ use http::{HeaderMap, Response};
 use serde_json::Value;
 
 use crate::base::clock;
+use crate::base::net::NetError;
 use crate::base::net::{self, Client, HttpUrl};
 use crate::base::telemetry::clip;
 use crate::protocol::mcp::header;

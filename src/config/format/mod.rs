@@ -9,16 +9,14 @@ use std::num::NonZeroUsize;
 use std::path::PathBuf;
 
 use defaults::{Count, MiB, Seconds, Switch};
+pub use endpoint::*;
+pub use provider::*;
 use schemars::JsonSchema;
 use serde::Deserialize;
 
+pub use super::values::{Claims, Headers};
 use super::values::{Listen, Network, SecretSource, Size};
 use crate::base::net::ProxyScope;
-
-pub use endpoint::*;
-pub use provider::*;
-
-pub use super::values::{Claims, Headers};
 
 /// The configuration of a Doorward gateway.
 #[derive(Default, Deserialize, JsonSchema)]

@@ -20,6 +20,8 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use listener::{Listener, Workers};
+#[cfg(feature = "demo")]
+pub use page::escape_html;
 use tokio::signal::unix::{Signal, SignalKind, signal};
 use tokio::sync::watch;
 use tokio::time::{sleep, timeout};
@@ -27,9 +29,6 @@ use tokio::time::{sleep, timeout};
 use super::Config;
 use crate::backends::stdio;
 use crate::gateway::Gateway;
-
-#[cfg(feature = "demo")]
-pub use page::escape_html;
 
 const ADMIN_CONNECTIONS: usize = 64;
 /// The end of `drain_timeout` is kept for writing the last audit lines and exiting.

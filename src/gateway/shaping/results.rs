@@ -7,7 +7,6 @@ use std::sync::atomic::Ordering::Relaxed;
 use serde_json::{Value, json};
 
 use super::lists::{Pass, TooLarge};
-
 use crate::backends::{BackendError, local};
 use crate::protocol::mcp::json::{self, Object};
 use crate::protocol::mcp::{Call, List, Message, Method, rpc};

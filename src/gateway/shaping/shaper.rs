@@ -1,7 +1,5 @@
 //! Runs the shaping of one message within the budget, off the worker if it is large.
 
-use crate::backends::ServerEntries;
-use crate::gateway::record::Record;
 use std::sync::Arc;
 
 use bytes::Bytes;
@@ -9,10 +7,12 @@ use bytes::Bytes;
 use super::lists::{Findings, Pass};
 use super::results::{self, ShapeError};
 use crate::auth::identity::Caller;
+use crate::backends::ServerEntries;
 use crate::backends::{BackendError, ReplyLimits};
 use crate::base::budget::{Held, Stage};
 use crate::base::net::NetError;
 use crate::base::telemetry::may_log;
+use crate::gateway::record::Record;
 use crate::gateway::refusal::Refusal;
 use crate::gateway::route::Route;
 use crate::protocol::mcp::sse::Event;

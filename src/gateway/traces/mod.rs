@@ -12,6 +12,9 @@ mod span;
 #[cfg(feature = "traces")]
 mod trace;
 
+use std::fmt::Display;
+use std::net::IpAddr;
+
 #[cfg(not(feature = "traces"))]
 pub use absent::{Trace, flush, start};
 #[cfg(feature = "traces")]
@@ -19,9 +22,6 @@ pub use {
     export::{flush, start},
     trace::Trace,
 };
-
-use std::fmt::Display;
-use std::net::IpAddr;
 
 use crate::base::net::HttpUrl;
 

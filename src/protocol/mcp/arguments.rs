@@ -2,10 +2,10 @@
 //!
 //! A name with dots has several readings: `a.b` is the member `a.b`, and the member `b` of `a`.
 
-use crate::protocol::names::resembles;
 use serde_json::Value;
 
 use super::json::{self, Object};
+use crate::protocol::names::resembles;
 
 /// Why nobody can say which value a server would find under a name.
 #[derive(Clone, Copy, Debug, PartialEq)]

@@ -1,15 +1,15 @@
 //! One HTTP request to an MCP endpoint, parsed and consistent with itself.
 
-use super::message::Target;
-use serde_json::Value;
 use std::ops::Range;
 use std::sync::Arc;
 
 use bytes::Bytes;
 use http::{HeaderMap, HeaderValue};
+use serde_json::Value;
 
 use super::json::{self, Object};
 use super::message::Message;
+use super::message::Target;
 use super::method::Method;
 use super::revision::{HANDSHAKE_REVISIONS, is_stateless};
 use super::{header, rpc};

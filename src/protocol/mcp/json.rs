@@ -1,12 +1,12 @@
 //! One level of JSON at a time. Values stay as their own text, so what is relayed keeps its
 //! number precision, escapes and unknown members.
 
-use serde::de::DeserializeSeed;
 use std::borrow::Cow;
 use std::collections::HashSet;
 use std::fmt;
 use std::ops::Range;
 
+use serde::de::DeserializeSeed;
 use serde::de::{self, Deserialize, Deserializer, MapAccess, SeqAccess, Visitor};
 use serde_json::value::RawValue;
 

@@ -1,12 +1,12 @@
 //! One JSON-RPC message, read so that no other parser can find another method or object in it.
 
-use crate::protocol::names::resembles;
 use std::ops::Range;
 
 use super::json::{self, Object};
 use super::method::{Method, NOTIFICATIONS, REQUESTS};
 use super::revision::{META_REVISION, is_stateless};
 use super::uri::ResourceUri;
+use crate::protocol::names::resembles;
 
 const MAX_ID: usize = 1024;
 const MAX_NAME: usize = 1024;

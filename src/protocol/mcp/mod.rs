@@ -18,12 +18,12 @@ pub mod uri;
 pub use call::{Call, Malformed};
 pub use inputs::Inputs;
 pub use message::{Message, Target};
-
-pub use super::names::resembles;
 pub use method::{List, Method};
 pub use revision::{
     FIRST_REVISION, HANDSHAKE_REVISIONS, META_CAPABILITIES, META_REVISION, STATELESS_REVISION, is_stateless,
 };
+
+pub use super::names::resembles;
 
 /// The `ui://` resources that a tool's `_meta` names, under any of the keys that hosts read.
 pub fn widget_uris(meta: &serde_json::Value) -> impl Iterator<Item = &str> {

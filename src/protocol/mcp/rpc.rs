@@ -1,11 +1,11 @@
 //! The JSON-RPC answers that Doorward writes itself.
 
-use super::json::string;
 use std::fmt::Display;
 
 use serde_json::{Value, json};
 
 use super::json::quote;
+use super::json::string;
 
 pub const PARSE_ERROR: i32 = -32700;
 pub const INVALID_REQUEST: i32 = -32600;

@@ -19,18 +19,17 @@ mod tool;
 use std::collections::{BTreeMap, HashSet};
 use std::sync::Arc;
 
+pub use document::Document;
 use http::HeaderName;
+pub use operation::{Operation, ToolNames, operations};
+pub use parse::MAX_SIZE;
+pub use servers::base_url;
+pub use tool::Tool;
 
 use self::operation::{Chosen, Selector, give_names};
 use self::schema::{Schemas, Strictness};
 use crate::backends::rest::Paths;
 use crate::base::net::HttpUrl;
-
-pub use document::Document;
-pub use operation::{Operation, ToolNames, operations};
-pub use parse::MAX_SIZE;
-pub use servers::base_url;
-pub use tool::Tool;
 
 /// Of the schemas of all tools. Each stands alone, so together they can be far larger than the document.
 const MAX_WEIGHT: usize = 16 * 1024 * 1024;

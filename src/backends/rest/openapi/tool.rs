@@ -1,16 +1,14 @@
 //! One operation as a tool.
 
-use crate::protocol::names::fold;
 use std::collections::HashSet;
 use std::sync::Arc;
 
 use http::Method;
 use serde_json::{Map, Value, json};
 
+use super::Settings;
 use super::body::{Members, RequestBody};
 use super::keywords::shortened;
-
-use super::Settings;
 use super::operation::Operation;
 use super::parameters::{self, Argument};
 use super::schema::Schemas;
@@ -18,6 +16,7 @@ use super::security::{self, KeyNames};
 use super::servers;
 use crate::backends::rest::validation::Schema;
 use crate::backends::rest::{Encoding, Parameter, Remainder, Route, UrlTemplate, can_be_set, hosts};
+use crate::protocol::names::fold;
 
 const BODY: &str = "body";
 const MAX_TITLE: usize = 100;

@@ -9,16 +9,14 @@ mod pattern;
 
 use std::collections::BTreeSet;
 
+use instance::{Instance, Metered, Part};
 use jsonschema::paths::Location;
 use jsonschema::{Keyword, PatternOptions, ValidationError, Validator};
+pub use meter::{Effort, TooCostly};
+use pattern::Pattern;
+pub use pattern::is_pattern;
 use serde::de::IgnoredAny;
 use serde_json::{Map, Value};
-
-use instance::{Instance, Metered, Part};
-use pattern::Pattern;
-
-pub use meter::{Effort, TooCostly};
-pub use pattern::is_pattern;
 
 const MAX_VIOLATIONS: usize = 5;
 const MAX_MESSAGE: usize = 300;

@@ -1,12 +1,12 @@
 //! What a person sees who opens the gateway in a browser. It is made from the endpoint's public
 //! metadata alone, so it cannot tell more than that does.
 
-use crate::auth::policy::View;
 use http::header::{ACCEPT, AUTHORIZATION, CACHE_CONTROL, CONTENT_SECURITY_POLICY, CONTENT_TYPE, VARY};
 use http::request::Parts;
 use http::{HeaderValue, Method, Response};
 use serde_json::Value;
 
+use crate::auth::policy::View;
 use crate::gateway::{Body, Route, whole};
 
 const POLICY: &str = "default-src 'none'; style-src 'unsafe-inline'; img-src data:; frame-ancestors 'none'";

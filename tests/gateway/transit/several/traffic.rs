@@ -1,7 +1,8 @@
 //! What each server is sent, and how its requests, tasks and events find their way back to it.
 
-use serde_json::{Value, json};
 use std::sync::Arc;
+
+use serde_json::{Value, json};
 
 use super::{Client, Pair, Server, tools};
 use crate::support::client::{call, rpc};
