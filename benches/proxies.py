@@ -1,6 +1,7 @@
 """Doorward and its peers, each set up for the same work. Each function returns a command line."""
 
 import json
+import subprocess
 import sysconfig
 from dataclasses import dataclass
 from pathlib import Path
@@ -36,6 +37,7 @@ class Doorward:
     released: bool = False
     audit: bool = False
     declared: bool = False
+    locked: bool = False
     rules: int = 1
     # More keys of the rule for `search`.
     search_rule: str = ""
@@ -71,13 +73,18 @@ class Doorward:
             "OTEL_BSP_SCHEDULE_DELAY=500",
         ]
         binary = builds.released() if self.released else DOORWARD
-        return [*(tracing if self.traced else []), binary, "serve", "-c", site.write("config.toml", config)]
+        path = site.write("config.toml", config)
+        if self.locked:
+            subprocess.run([binary, "lock", "-c", path], check=True, capture_output=True)
+        return [*(tracing if self.traced else []), binary, "serve", "-c", path]
 
     def endpoints(self, site: Site) -> str:
         # Every other rule is a prefix, so that both kinds of look-up are measured.
         names = ["search", *(tool_name(n).replace("get", "*") if n % 2 else tool_name(n) for n in range(1, self.rules))]
         rules = "" if self.declared else "\n".join(f'"{name}".scopes = ["{SCOPE}"]' for name in names)
         return f"""
+            [endpoints.main]
+            {'lock = "doorward.lock"' if self.locked else ""}
             [endpoints.main.upstream]
             url = "{"https" if self.ca_file else "http"}://127.0.0.1:{site.upstream}{self.path}"
             declared_schemes = {json.dumps(self.declared)}

@@ -255,6 +255,7 @@ ROWS = [
     ),
     _relative("scale-rules", "1,000 rules", "1000 rules", "100 rules", 1.15),
     _relative("scale-tools", "1,000 declared tools", "1000 tools", "100 tools", 1.15),
+    _relative("scale-locked", "10,000 locked tools", "10000 locked", "10 locked", 1.15),
     _relative("scale-users", "10,000 users", "10000 users", "plain", 1.15, "1,000 users"),
     Row(
         "start",

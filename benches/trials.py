@@ -200,6 +200,10 @@ TRIALS: dict[str, Callable[[Lab], Figures]] = {
     "session": in_session,
     "declared": partial(steady, proxy=Doorward("/tools/1", declared=True)),
     **{f"{n} rules": partial(steady, proxy=Doorward(rules=n), tools=n) for n in (100, 1000)},
+    **{
+        f"{n} locked": partial(steady, proxy=Doorward(f"/tools/{n}", declared=True, locked=True), tools=n)
+        for n in (10, 10_000)
+    },
     **{f"{n} tools": partial(steady, proxy=Doorward(f"/tools/{n}", declared=True), tools=n) for n in (100, 1000)},
     "10000 users": partial(steady, proxy=Doorward(), users=10 * USERS),
     **{f"new {a}": partial(new_tokens, proxy=Doorward(), algorithm=a) for a in ("RS256", "ES256")},
