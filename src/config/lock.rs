@@ -1,6 +1,6 @@
 //! The lock file: an endpoint's tools, pinned for review. Users keep it, so every version must open for good.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, HashSet};
 use std::path::Path;
 use std::sync::Arc;
 
@@ -162,6 +162,7 @@ pub(super) fn apply(
 
     let binder = Binder::new(rules, tools.keys(), apis, &key.endpoint().at("tools"));
     let (mut live, mut drift) = (api_tools(tools, rules), Vec::new());
+    let locked_names: HashSet<_> = lock.tools.keys().cloned().collect();
     for (name, locked) in lock.tools {
         let pinned = Arc::new(ListedTool::locked(locked.definition.to_string(), rules.allow_anonymous));
         let server = rules.servers.iter_mut().find(|server| server.name == locked.backend && locked.route.is_none());
@@ -188,7 +189,8 @@ pub(super) fn apply(
         }
     }
     for (name, tool) in live {
-        let is_admitted = rules.tools.exact(&name).is_some_and(|rule| rule.is_optional && rule.access.is_some());
+        let is_admitted = !locked_names.contains(&name)
+            && rules.tools.exact(&name).is_some_and(|rule| rule.is_optional && rule.access.is_some());
         if let Some(own) = rules.own_tools.get_mut(&name).filter(|_| !is_admitted) {
             own.closed = Some("the lock lacks it".to_owned());
         }

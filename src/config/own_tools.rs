@@ -86,7 +86,9 @@ impl Binder {
             own.missed_by = other_names.into_iter().find(|other| self.unmatched.contains(*other)).cloned();
             let mut earlier_names =
                 handler.renamed_from.iter().flat_map(|prefixed| [prefixed, &handler.unprefixed_name]);
-            if let Some(rule) = earlier_names.find_map(|earlier| rules.tools.escaped_rule(earlier, name)) {
+            if let Some(rule) =
+                earlier_names.find_map(|earlier| rules.tools.escaped_rule(earlier, name, rules.allow_anonymous))
+            {
                 let why = format!("`rename` takes it out from under {}", rule.name);
                 self.key.at(name).warn(
                     format!("the tool {name} is closed, since {why}"),

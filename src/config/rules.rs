@@ -139,7 +139,7 @@ impl Rules {
             claims: Some(Claims::check(claims.clone(), &key.at("claims"))),
             ..Rule::default()
         };
-        let rule = rule.restricts().then(|| Arc::new(rule));
+        let rule = rule.restricts(false).then(|| Arc::new(rule));
         self.backend_rules.extend(rule.clone());
         rule
     }

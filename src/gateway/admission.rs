@@ -160,11 +160,13 @@ pub async fn limit_endpoint(lease: &Lease, calls: usize) -> Result<(), Fault> {
     }
 }
 
-/// Counts against each of `limits` that is not among those `counted` for this call already.
+/// Counts against each of `limits`, less what has been `counted` for this call already.
 async fn limit_rules(lease: &Lease, limits: Vec<Limit>, counted: &mut Vec<Limit>) -> Result<(), Fault> {
     for limit in limits {
-        if !counted.iter().any(|earlier| Arc::ptr_eq(&earlier.rule, &limit.rule)) {
-            Box::pin(take(lease, &limit.rule.name, limit.rate, limit.count)).await?;
+        let earlier = counted.iter().find(|earlier| Arc::ptr_eq(&earlier.rule, &limit.rule));
+        let calls = limit.count.saturating_sub(earlier.map_or(0, |earlier| earlier.count));
+        if calls > 0 {
+            Box::pin(take(lease, &limit.rule.name, limit.rate, calls)).await?;
             counted.push(limit);
         }
     }

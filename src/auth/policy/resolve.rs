@@ -165,7 +165,7 @@ impl<'a> Policy<'a> {
         let (server, view) = (&self.rules.servers[index], self.view.server(index));
         let own_name = server.naming.own_tool(name).unwrap_or(name);
         resolved.place(index, server, own_name);
-        if let Some(cause) = closed_by_renaming(&self.rules.tools, own_name, name) {
+        if let Some(cause) = self.closed_by_renaming(&self.rules.tools, own_name, name) {
             return resolved.blocked(cause);
         }
 
@@ -196,6 +196,12 @@ impl<'a> Policy<'a> {
         resolved
     }
 
+    /// Why a tool or a prompt is closed, if a new name has taken it out from under one of `rules`.
+    fn closed_by_renaming(&self, rules: &Patterns<Arc<Rule>>, own: &str, public: &str) -> Option<Cause> {
+        let rule = &rules.escaped_rule(own, public, self.rules.allow_anonymous)?.name;
+        Some(Cause::Closed(format!("{rule} matches its own name {own}, and no rule for {public} takes its place")))
+    }
+
     fn prompt(&self, name: &str) -> Resolved {
         let mut resolved =
             Resolved::new(List::Prompts, name, Requirement::of(self.rules, self.rules.prompts.matching(name)));
@@ -205,11 +211,11 @@ impl<'a> Policy<'a> {
                 let server = &self.rules.servers[index];
                 let own_name = server.naming.own_prompt(name).unwrap_or(name);
                 resolved.place(index, server, own_name);
-                resolved.obstacle = closed_by_renaming(&self.rules.prompts, own_name, name).map(Into::into);
+                resolved.obstacle = self.closed_by_renaming(&self.rules.prompts, own_name, name).map(Into::into);
                 resolved
             }
-            // Doorward then answers as the server, which says that it has no such prompt.
-            Owner::Nobody => resolved,
+            // Doorward then answers as the server, which says that it has no such prompt. A relay would pass it on.
+            Owner::Nobody if !self.rules.is_relay() => resolved,
             owner => self.unowned(resolved, owner, Cause::Denied),
         }
     }
@@ -226,10 +232,4 @@ impl<'a> Policy<'a> {
         }
         resolved
     }
-}
-
-/// Why a tool or a prompt is closed, if a new name has taken it out from under a rule.
-fn closed_by_renaming(rules: &Patterns<Arc<Rule>>, own: &str, public: &str) -> Option<Cause> {
-    let rule = rules.escaped_rule(own, public)?;
-    Some(Cause::Closed(format!("{} matches its own name {own}, and no rule for {public} takes its place", rule.name)))
 }

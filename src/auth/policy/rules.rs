@@ -141,24 +141,32 @@ pub struct ArgumentParts {
 
 impl RuleSet {
     /// A rule that restricts a tool or a prompt under its own name, and that a prefix or a rename has taken it out from
-    /// under. A rule for the public name settles that if it sets the same parts, or says who may call and keeps the arguments' rules.
-    pub fn escaped_rule(&self, own: &str, public: &str) -> Option<&Arc<Rule>> {
-        let misses = |rule: &Arc<Rule>, name: &str| !self.matching(name).any(|other| Arc::ptr_eq(other, rule));
-        let is_set_anew = |part: fn(&Rule) -> bool| self.matching(public).any(|rule| part(rule) && misses(rule, own));
-        let is_replaced = |rule: &Rule| {
-            let keeps = |part: fn(&Rule) -> bool| !part(rule) || is_set_anew(part);
-            let keeps_callers = is_set_anew(|rule| rule.access.is_some())
-                || rule.access.is_none()
-                    && keeps(|rule| rule.claims.is_some())
-                    && keeps(|rule| rule.rate_limit.is_some());
-            keeps_callers
-                && keeps(|rule| rule.arguments.checked.is_some())
-                && keeps(|rule| rule.arguments.set.is_some())
-        };
+    /// under. Rules for the public name settle that if they say who may call, and rule the same arguments.
+    pub fn escaped_rule(&self, own: &str, public: &str, allow_anonymous: bool) -> Option<&Arc<Rule>> {
         if own == public {
             return None;
         }
-        self.matching(own).find(|rule| rule.restricts() && misses(rule, public) && !is_replaced(rule))
+        let misses = |rule: &Arc<Rule>, name: &str| !self.matching(name).any(|other| Arc::ptr_eq(other, rule));
+        let is_set_anew = |part: fn(&Rule) -> bool| self.matching(public).any(|rule| part(rule) && misses(rule, own));
+        let keeps_callers = |rule: &Rule| {
+            let keeps = |part: fn(&Rule) -> bool| !part(rule) || is_set_anew(part);
+            is_set_anew(|rule| rule.access.is_some())
+                || rule.access.is_none()
+                    && keeps(|rule| rule.claims.is_some())
+                    && keeps(|rule| rule.rate_limit.is_some())
+        };
+        let keeps_arguments = |rule: &Rule, part: fn(&Rule) -> &Option<Arguments>| {
+            let anew = self.matching(public).find_map(|other| Some((other.origin, part(other).as_ref()?)));
+            let is_kept =
+                |name: &String| anew.is_some_and(|(origin, anew)| origin == Origin::Exact || anew.0.contains_key(name));
+            part(rule).iter().flat_map(|arguments| arguments.0.keys()).all(is_kept)
+        };
+        let is_replaced = |rule: &Rule| {
+            keeps_callers(rule)
+                && keeps_arguments(rule, |rule| &rule.arguments.checked)
+                && keeps_arguments(rule, |rule| &rule.arguments.set)
+        };
+        self.matching(own).find(|rule| rule.restricts(allow_anonymous) && misses(rule, public) && !is_replaced(rule))
     }
 }
 
@@ -233,11 +241,12 @@ impl Rule {
             || self.audit_arguments.is_some()
     }
 
-    /// Whether it asks more of a call than a valid token.
-    pub fn restricts(&self) -> bool {
-        let takes_any_token = self.schemes().iter().any(|scheme| scheme.scopes().is_none_or(<[_]>::is_empty));
+    /// Whether it asks more of a call than the endpoint does of every call.
+    pub fn restricts(&self, allow_anonymous: bool) -> bool {
+        let asks_nothing = |scheme: &Scheme| scheme.scopes().is_none_or(|scopes| scopes.is_empty() && !allow_anonymous);
+        let takes_everybody = self.access.is_none() || self.schemes().iter().any(asks_nothing);
         let has_claims = self.claims.as_ref().is_some_and(|claims| !claims.0.is_empty());
-        !takes_any_token || has_claims || self.rate_limit.is_some() || self.arguments.names().next().is_some()
+        !takes_everybody || has_claims || self.rate_limit.is_some() || self.arguments.names().next().is_some()
     }
 }
 

@@ -116,6 +116,8 @@ async fn feed(mut upstream: UpstreamSession, events: mpsc::Sender<Bytes>) {
             }
             // It has no stream. With 409 it has one already, which may be about to close.
             Ok((reply, _)) if reply.status != StatusCode::CONFLICT => return,
+            // It has refused a session that it had just opened.
+            Err(BackendError::SessionLost) => return,
             _ => {}
         }
         pause = if began.elapsed() > SLOWEST_RETRY { FIRST_RETRY } else { SLOWEST_RETRY.min(pause * 2) };

@@ -263,7 +263,12 @@ impl UpstreamSession {
                 ));
             }
             let reply = self.server.send(&self.permit, &session, &self.limits).await?;
-            let is_lost = self.client.is_some() && refuses_session(&reply);
+            let mut is_lost = self.client.is_some() && refuses_session(&reply);
+            // A server without streams may have no route for GET, and so answer 404 in a session that it knows.
+            if is_lost && self.permit.call().method() == Some(Method::OpenStream) {
+                let mut client = McpClient::beside(&self.server, &self.permit, session.clone(), &self.limits);
+                is_lost = Box::pin(client.request("ping", json!({}))).await.is_err();
+            }
             if is_lost { Err(BackendError::SessionLost) } else { Ok((reply, session)) }
         };
         self.in_session(send).await
@@ -288,7 +293,15 @@ impl UpstreamSession {
             {
                 return Err(BackendError::Status(reply.status));
             }
-            self.translate(reply, session, running)
+            // What tells of a task holds its id, however large the result beside it.
+            let mut size = 0;
+            reply.content = match reply.content {
+                Content::LargeJson(start, rest) if call.method() == Some(Method::Task) => {
+                    Content::Json(rest.whole(start, &self.limits).await.inspect(|text| size = text.len())?)
+                }
+                content => content,
+            };
+            self.limits.allowance.clone().compute(size, move || self.translate(reply, session, running)).await
         };
         relay.await.map_err(|error| error.of(&server.settings))
     }

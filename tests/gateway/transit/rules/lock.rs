@@ -215,3 +215,14 @@ async fn a_lock_of_version_1_opens_for_good_and_a_broken_one_opens_nothing() {
         }
     }
 }
+
+#[tokio::test]
+async fn an_optional_rule_does_not_let_an_api_take_a_locked_tools_name() {
+    let served = locked(json!([tool("search")]), "tools.search = { scopes = [], optional = true }").await;
+    served.rig.use_tool("search").await.result();
+    let mut grown = shop();
+    grown["paths"]["/search"] = json!({"get": {"operationId": "search"}});
+    fs::write(served.rig.gateway.setup.path("api.json"), grown.to_string()).unwrap();
+    drift_becomes(&served, 1.0).await;
+    assert_eq!(status(&served, "search", "").await, 403);
+}

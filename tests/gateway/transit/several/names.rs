@@ -164,3 +164,30 @@ async fn a_prefix_does_not_take_a_prompt_out_from_under_its_rule() {
     }
     assert_eq!(pair.a.got("prompts/get").len(), 1);
 }
+
+#[tokio::test]
+async fn a_single_server_with_a_prefix_has_no_prompt_under_its_own_name() {
+    let server = Server::start("a", json!({"tools": [], "prompts": [{"name": "secret"}, {"name": "open"}]})).await;
+    let rig = super::start(&format!("prompts.a_secret.deny = true\n{}", server.entry("prefix = 'a_'"))).await;
+    let client = Client::connect(&rig, json!({})).await;
+    for (name, status) in [("a_secret", 403), ("secret", 403), ("a_open", 200)] {
+        assert_eq!(client.ask(&rig, "prompts/get", json!({ "name": name })).await.status, status, "{name}");
+    }
+    assert_eq!(server.got("prompts/get").len(), 1);
+}
+
+#[tokio::test]
+async fn a_prefix_loses_neither_a_ruled_argument_nor_the_need_for_a_token() {
+    let own = "tools.'get_*'.set_arguments.user.claim = 'sub'";
+    let public = "allow_anonymous = true\ndefault.security_schemes = [{ type = 'noauth' }]";
+    for (rules, status) in [
+        (format!("{own}\ntools.'a_*'.set_arguments.lang = 'en'"), 403),
+        (format!("{own}\ntools.'a_*'.set_arguments.user.claim = 'sub'"), 200),
+        (format!("{public}\ntools.'get_*'.scopes = []"), 403),
+        (format!("{public}\ntools.'get_*'.scopes = []\ntools.'a_*'.scopes = []"), 200),
+    ] {
+        let pair = Pair::start(&rules, (tools(&["get_a"]), "prefix = 'a_'"), (tools(&["get_b"]), "")).await;
+        let reply = Client::connect(&pair.rig, json!({})).await.call(&pair.rig, "a_get_a").await;
+        assert_eq!((reply.status, pair.a.got("tools/call").len()), (status, usize::from(status == 200)), "{rules}");
+    }
+}

@@ -129,12 +129,15 @@ async fn progress_comes_back_and_a_cancellation_reaches_only_the_server_of_the_c
 
 #[tokio::test]
 async fn a_task_is_its_servers_and_its_users() {
+    const LARGE: usize = 70_000;
     let pair = Pair::plain().await;
     for server in [&pair.a, &pair.b] {
         let name = server.behaviour.name.clone();
         server.unless(move |seen| match seen.json()["method"].as_str()? {
             "tools/call" => Some(answer(seen, json!({"task": {"taskId": "1"}}))),
-            "tasks/get" => Some(answer(seen, json!({"taskId": seen.json()["params"]["taskId"], "from": name}))),
+            "tasks/get" => {
+                Some(answer(seen, json!({"taskId": seen.json()["params"]["taskId"], "from": name.repeat(LARGE)})))
+            }
             "tasks/list" => Some(answer(seen, json!({"tasks": [{"taskId": "1"}]}))),
             _ => None,
         });
@@ -145,7 +148,7 @@ async fn a_task_is_its_servers_and_its_users() {
     for (server, tool) in [(&pair.a, "of_a"), (&pair.b, "of_b")] {
         let id = client.call(rig, tool).await.result()["task"]["taskId"].take();
         let polled = client.post(&replica, rpc("tasks/get", json!({ "taskId": id }))).send().await.result();
-        assert_eq!(polled, json!({"taskId": id, "from": server.behaviour.name}));
+        assert_eq!(polled, json!({"taskId": id, "from": server.behaviour.name.repeat(LARGE)}));
         assert_eq!(thief.ask(rig, "tasks/get", json!({ "taskId": id })).await.json()["error"]["code"], -32602);
         assert_eq!(
             server.got("tasks/get").iter().map(|seen| seen.json()["params"]["taskId"].take()).collect::<Vec<_>>(),
@@ -220,4 +223,15 @@ async fn a_call_that_is_cancelled_while_it_waits_for_a_handshake_is_never_sent()
     tokio::join!(client.call(&pair.rig, "of_b"), cancel);
     assert_eq!(pair.b.got("tools/call").len(), 1, "only the one that the lost session refused");
     assert_eq!(client.call(&pair.rig, "of_b").await.result()["from"], "b");
+}
+
+#[tokio::test]
+async fn a_server_without_a_route_for_get_keeps_its_session() {
+    let pair = Pair::plain().await;
+    pair.b.unless(|seen| (seen.method == "GET").then(|| crate::support::mock::respond(404, &[], "Cannot GET")));
+    let client = Client::connect(&pair.rig, json!({})).await;
+    let _events = Events::open(client.listen(&pair.rig.gateway)).await;
+    eventually("the ping", async || pair.b.got("ping").len() == 1).await;
+    client.call(&pair.rig, "of_b").await.result();
+    assert_eq!([pair.b.got("initialize").len(), pair.b.got("GET").len()], [1, 1]);
 }
