@@ -77,6 +77,7 @@ impl Source {
 pub struct Stamps(BTreeMap<PathBuf, Option<[i128; 5]>>);
 
 impl Stamps {
+    #[cfg(target_os = "linux")]
     pub fn paths(&self) -> impl Iterator<Item = &Path> {
         self.0.keys().map(PathBuf::as_path)
     }

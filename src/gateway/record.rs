@@ -231,7 +231,7 @@ impl Record {
 
     fn log(&self, index: usize, outcome: Outcome, reason: &'static str, found: &str) {
         if outcome == Outcome::Refused {
-            METRICS.refusals.with_label_values(&[&self.recorder.endpoint, reason]).inc();
+            METRICS.refusals.with_label_values(&[self.recorder.endpoint.as_str(), reason]).inc();
         }
         let (endpoint, request, rule) = (&self.recorder.endpoint, self.id, self.refusing_rule.as_deref());
         let tool = self.items.get(index).and_then(|item| item.tool.as_deref()).map(shorten);
